@@ -1,0 +1,1 @@
+"""The bundled feeders, a folder each."""

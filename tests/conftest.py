@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of public feeders, scenarios and input cases. Skips the test without it."""
+    folder = os.environ.get("VC3PH_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("VC3PH_REFERENCE_DATA is not set")
+    return Path(folder).resolve()

@@ -1,0 +1,1 @@
+"""Voltage control on unbalanced three-phase distribution feeders."""

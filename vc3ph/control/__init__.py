@@ -1,0 +1,1 @@
+"""Controllers, their tuning, meters and links. Arrays in, arrays out."""

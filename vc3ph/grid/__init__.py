@@ -1,0 +1,1 @@
+"""OpenDSS: load a model, check it, find its topology and sensitivities, and run it."""

@@ -1,0 +1,1 @@
+"""Users' tables and study files, turned into checked values."""

@@ -1,0 +1,1 @@
+"""Feasibility, sweeps, placement and hosting capacity: answers that take many simulations."""

@@ -1,0 +1,1 @@
+"""The closed loop, its figures of merit, and results on disk."""
