@@ -1,0 +1,112 @@
+"""Which columns a kind of table has, and which of them a header means."""
+
+import difflib
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from vc3ph.errors import InputError
+from vc3ph.inputs.names import keyword
+
+_UNIT_IN_HEADER = re.compile(r"(.+?) ?(?:[(\[]([^()\[\]]*)[)\]]|(%))")
+_COMMON_UNITS = re.compile(r"[km]?(w|va|var)|pu|%|percent|s|sec|min|h|hhmm(ss)?|text|")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that a table may have.
+
+    `units` maps each unit it may be stated in to a factor; a column of text has none.
+    With `per_element`, a header "name.ELEMENT" is a further column of the same kind.
+    """
+
+    name: str
+    aliases: tuple[str, ...] = ()
+    units: Mapping[str, float] = field(default_factory=dict)
+    required: bool = False
+    per_element: bool = False
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What one header means."""
+
+    column: Column
+    unit: str = ""
+    element: str | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A kind of table: what its rows are, how many it may have, and its columns.
+
+    A DataFrame's index can stand for the first column.
+    """
+
+    rows_are: str
+    max_rows: int
+    columns: tuple[Column, ...]
+
+    @property
+    def header(self) -> str:
+        """The shortest header that will do."""
+        return ",".join(column.name for column in self.columns if column.required)
+
+    def check_rows(self, count: int, file: str) -> None:
+        """Refuse a table with more rows than the limit."""
+        if count > self.max_rows:
+            problem = f"the table has over {self.max_rows:,} {self.rows_are}, the limit; split it"
+            raise InputError(problem, file=file)
+
+    def recognise(self, header: str) -> Heading | None:
+        """Return what a header means, whatever its case, spaces and unit, or None."""
+        header = header.strip().lstrip("#").strip()[:1000]
+        found = _UNIT_IN_HEADER.fullmatch(header)
+        title, unit = (found[1], unit_of(found[2] or found[3] or "")) if found else (header, "")
+        kind, _, element = header.partition(".")
+        for column in self.columns:
+            if column.per_element and element.strip() and keyword(kind) == column.name:
+                # Brackets may also be part of the element's own name.
+                if unit and _COMMON_UNITS.fullmatch(unit):
+                    return Heading(column, unit, title.partition(".")[2])
+                return Heading(column, "", element)
+        word = keyword(title)
+        for column in self.columns:
+            if word in (keyword(column.name), *column.aliases):
+                return Heading(column, unit or (word if word in column.units else ""))
+            if word.startswith(column.name) and word[len(column.name) :] in column.units:
+                return Heading(column, word[len(column.name) :])
+        return None
+
+    def misspelt(self, header: str, present: Collection[str]) -> str | None:
+        """Return the column that an unknown header was probably meant to be, or None."""
+        word = keyword(re.split(r"[(\[]", header)[0])[:100]
+        absent = [column for column in self.columns if column.name not in present]
+        spellings = {s: c.name for c in absent for s in (keyword(c.name), *c.aliases) if len(s) > 1}
+        near = difflib.get_close_matches(word, spellings, n=1, cutoff=0.72)
+        near += [s for s in spellings if len(word) > 3 and s.startswith(word)]
+        near += [s for s in spellings if len(s) > 3 and word.startswith(s)]
+        return spellings[near[0]] if near else self._misspelt_element(header)
+
+    def is_units(self, cells: Collection[str]) -> bool:
+        """Say whether a row holds nothing but units, as some tables have under the header."""
+        known = {unit for column in self.columns for unit in column.units}
+        units = [unit_of(cell) for cell in cells]
+        return not any(re.search(r"\d", cell) for cell in cells) and all(
+            unit in known or _COMMON_UNITS.fullmatch(unit) for unit in units
+        )
+
+    def _misspelt_element(self, header: str) -> str | None:
+        found = re.fullmatch(r"([a-z]+)[\W_]*(.+)", header.strip().lower())
+        kinds = [column.name for column in self.columns if column.per_element]
+        if not found:
+            return None
+        near = difflib.get_close_matches(found[1], kinds, n=1, cutoff=0.72)
+        if "." in header:
+            near += difflib.get_close_matches(found[1], kinds, n=1, cutoff=0.4)
+        return f"{near[0]}.{found[2]}" if near and not found[0].isalpha() else None
+
+
+def unit_of(text: str) -> str:
+    """Return a unit in one spelling, so that "[p.u.]" is "pu"."""
+    return "%" if "%" in text else keyword(text)

@@ -1,0 +1,167 @@
+"""Delimited text as columns of cells, whatever its separator and whatever stands around it."""
+
+import csv
+import itertools
+import re
+from array import array
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from vc3ph.errors import InputError
+from vc3ph.inputs.columns import Layout
+from vc3ph.inputs.limits import MAX_COLUMNS, MAX_TITLE_LINES
+from vc3ph.inputs.numbers import is_number
+
+# A column is kept as one string with this between its cells: a tenth of the memory of a list.
+BETWEEN_CELLS = "\x00"
+
+_CELLS_PER_BATCH = 200_000
+_END = "\x00end\n"
+_DECORATION = re.compile(r"\s*(```\w*|[-=+|:\s]*)\s*")
+
+Record = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A file's headers, its unit under each (if any), and its columns with each row's line."""
+
+    delimiter: str
+    header_line: int
+    headers: list[str]
+    units: list[str]
+    columns: list[str]
+    lines: Sequence[int]
+
+
+def split_sheet(text: str, layout: Layout, file: str) -> Sheet:
+    """Find the header that suits the layout, and split what is below it into columns."""
+    top = list(itertools.islice(_lines(text), MAX_TITLE_LINES + 1))
+    delimiter, above = _find_header(top, layout, file)
+    records = _records(itertools.islice(_lines(text), above, None), delimiter, above, file)
+    header_line, headers = next(records)
+    _check_titles(top[:above], delimiter, sum(map(bool, headers)), file)
+    rows = _data_rows(records, len(headers), file)
+    first = list(itertools.islice(rows, 1))
+    units = first.pop()[1] if first and layout.is_units(first[0][1]) else [""] * len(headers)
+    columns, lines = _gather(itertools.chain(first, rows), len(headers), layout, file)
+    return Sheet(delimiter, header_line, headers, units, columns, lines)
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (found[0] for found in re.finditer(r".*\n|.+", text))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _find_header(top: list[str], layout: Layout, file: str) -> tuple[str, int]:
+    """Return the delimiter, and the number of lines above the one that names the most columns."""
+    if not "".join(top).strip():
+        raise InputError(f"the file is empty; it needs the header {layout.header}", file=file)
+    declared = re.match(r'"?sep=([^\w"\n])', top[0], re.IGNORECASE)
+    # Spaces come last, or a title such as "Load and PV over time" would pass for the header.
+    for delimiters in (declared[1] if declared else "", ",;\t|", " "):
+        scores = {
+            (delimiter, above): _count_known(_split(line, delimiter), layout)
+            for above, line in enumerate(top)
+            for delimiter in delimiters
+            if delimiter in line and (above == 0 or not line[0].isdigit())
+        }
+        if scores and max(scores.values()) >= 2:
+            return max(scores, key=scores.__getitem__)
+    raise InputError(f"there is no header; begin with the line {layout.header}", file=file, line=1)
+
+
+def _count_known(cells: list[str], layout: Layout) -> int:
+    headings = (layout.recognise(cell) for cell in cells[:MAX_COLUMNS] if not cell[:1].isdigit())
+    return len({heading.column.name for heading in headings if heading})
+
+
+def _check_titles(titles: list[str], delimiter: str, width: int, file: str) -> None:
+    """Refuse data above the header, which is where sorting a whole sheet puts it."""
+    for line, title in enumerate(titles, start=1):
+        cells = [cell for cell in _split(title, delimiter) if cell.strip()]
+        if len(cells) >= min(width, 5) and sum(map(is_number, cells)) >= 2:
+            raise InputError(
+                f"this looks like data, but the header is on line {len(titles) + 1}; "
+                "move the header to the top",
+                file=file,
+                line=line,
+            )
+
+
+def _records(lines: Iterator[str], delimiter: str, above: int, file: str) -> Iterator[Record]:
+    """Yield each record with its first line. A quote left open would swallow rows, so refuse it."""
+    reader = csv.reader(itertools.chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
+    read = 0
+    try:
+        for cells in reader:
+            if reader.line_num > read + 1 and any(_holds_rows(cell, delimiter) for cell in cells):
+                break
+            if cells == [_END.strip()]:
+                return
+            if len(cells) > MAX_COLUMNS:
+                problem = f"the line has over {MAX_COLUMNS:,} cells, the limit for a table"
+                raise InputError(problem, file=file, line=above + read + 1)
+            yield above + read + 1, cells
+            read = reader.line_num
+    except csv.Error:
+        pass
+    problem = 'a quote (") is not closed, or a cell is far too long; close or remove the quote'
+    raise InputError(problem, file=file, line=above + read + 1)
+
+
+def _holds_rows(cell: str, delimiter: str) -> bool:
+    later_lines = cell.split("\n")[1:]
+    return _END in cell or any(sum(map(is_number, s.split(delimiter))) > 1 for s in later_lines)
+
+
+def _data_rows(records: Iterator[Record], width: int, file: str) -> Iterator[Record]:
+    """Yield the rows that hold data, each as wide as the header."""
+    for line, cells in records:
+        if not (cells and cells[0][:1].isalnum()) and _is_filler(cells, file, line):
+            continue
+        if len(cells) != width:
+            if "".join(cells[width:]).strip():
+                raise InputError(
+                    f"the row has {len(cells)} cells and the header has {width}; write decimals "
+                    "with a point, and put quotes round any cell that holds the separator",
+                    file=file,
+                    line=line,
+                )
+            cells = cells[:width] + [""] * (width - len(cells))
+        yield line, cells
+
+
+def _is_filler(cells: list[str], file: str, line: int) -> bool:
+    """Say whether a row is blank, a ruled line, a code fence or a comment."""
+    if _DECORATION.fullmatch("".join(cells).strip()):
+        return True
+    if not re.match(r"#(?!\d|[A-Z/0]+[!?]$|N/A$)", cells[0]):
+        return False
+    if sum(map(is_number, cells)) < 2:
+        return True
+    raise InputError(
+        "the row begins with #, so it may be data or a comment; delete the # or the row",
+        file=file,
+        line=line,
+    )
+
+
+def _gather(
+    rows: Iterator[Record], width: int, layout: Layout, file: str
+) -> tuple[list[str], Sequence[int]]:
+    parts: list[list[str]] = [[] for _ in range(width)]
+    lines = array("q")
+    while batch := list(itertools.islice(rows, _CELLS_PER_BATCH // width + 1)):
+        batch_lines, batch_rows = zip(*batch, strict=True)
+        lines.extend(batch_lines)
+        layout.check_rows(len(lines), file)
+        for part, cells in zip(parts, zip(*batch_rows, strict=True), strict=True):
+            part.append(BETWEEN_CELLS.join(cells))
+    return [BETWEEN_CELLS.join(part) for part in parts], lines

@@ -1,0 +1,212 @@
+"""From flags and a study file to checked settings, and back to a study file."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from vc3ph.errors import InputError, did_you_mean
+from vc3ph.inputs.events import Event, event_entry, parse_event
+from vc3ph.inputs.names import quoted
+from vc3ph.inputs.paths import find_feeder, locate
+from vc3ph.inputs.schema import Options, Origins, Settings, controller_name
+from vc3ph.inputs.study_file import parse_value, read_study_file
+
+__all__ = ["Settings", "parse_assignments", "resolve_settings", "write_study"]
+
+_KEYS = [key for key in Settings.model_fields if key != "origins"]
+_DRAWN_PV = ("pv_share", "pv_penetration")
+# These say where and how a study runs, and change none of its numbers.
+_NOT_SAVED = {"out", "overwrite", "no_report", "workers", "scheduler"}
+
+
+def resolve_settings(feeder: str | os.PathLike[str], **overrides: Any) -> Settings:
+    """Return the settings for a bundled feeder's name, a master file or a study file.
+
+    Overrides that are not None take the place of the study file's values, and `options` merge.
+    The paths of input files become absolute.
+    """
+    if not isinstance(feeder, str | os.PathLike):
+        raise InputError(f"the feeder must be a name or a path, not a {type(feeder).__name__}")
+    found = find_feeder(os.fspath(feeder), Path.cwd())
+    flags = {_known_key(key): value for key, value in overrides.items() if value is not None}
+    is_study = found.lower().endswith(".toml")
+    values, origins = _read_study(Path(found)) if is_study else ({"feeder": found}, Origins())
+    values, origins = _override(values, origins, flags)
+    values["events"] = _parse_events(values.get("events", ()), origins)
+    settings = _validate(values, origins)
+    _check_together(settings)
+    return settings.model_copy(update=_absolute_paths(settings))
+
+
+def write_study(settings: Settings, path: str | os.PathLike[str]) -> None:
+    """Write every setting that decides the numbers as a study file, with paths as they stand."""
+    keys = [key for key in _KEYS if key not in {*_NOT_SAVED, "events", "options"}]
+    study = _plain({key: getattr(settings, key) for key in keys} | settings.options)
+    events = [tomli_w.dumps(_plain(event_entry(event))) for event in settings.events]
+    text = "\n[[events]]\n".join([tomli_w.dumps(study), *events])
+    Path(path).write_text(text, encoding="utf-8")
+
+
+def parse_assignments(assignments: Iterable[str]) -> Options:
+    """Return options from the values of --set, such as "relay.rounds=1"."""
+    options: Options = {}
+    for assignment in assignments:
+        name, _, value = (part.strip() for part in assignment.partition("="))
+        controller, _, option = name.rpartition(".")
+        if not (controller and option and value) or ":" in option:
+            raise InputError(
+                f"--set {quoted(assignment)} must be CONTROLLER.OPTION=VALUE, such as relay.rounds=1"
+            )
+        options.setdefault(controller_name(controller), {})[option] = parse_value(value)
+    return options
+
+
+def _setting_named(key: str) -> str | None:
+    """Return the setting that a key means: "Time-Limit" is time_limit_s."""
+    key = key.strip().lstrip("-").lower().replace("-", "_")
+    return next((name for name in (key, f"{key}_s") if name in _KEYS), None)
+
+
+def _known_key(key: str) -> str:
+    if name := _setting_named(key):
+        return name
+    hint = did_you_mean(key, _KEYS) or "; the settings have the names of the flags, as in pv_share"
+    raise InputError(f"{quoted(key)} is not a setting{hint}")
+
+
+def _read_study(path: Path) -> tuple[dict[str, Any], Origins]:
+    content, lines = read_study_file(path)
+    origins = Origins(str(path), {key.lower(): None for key in content} | lines)
+    values: dict[str, Any] = {}
+    tables: Options = {}
+    places = dict(origins.lines)
+    for key, value in content.items():
+        try:
+            if isinstance(value, dict) and not _setting_named(key):
+                _check_table(key, value)
+                tables[key] = value
+            elif (name := _known_key(key)) in values:
+                raise InputError(f"{name} is given twice; keep one")
+            else:
+                values[name], places[name] = value, places[key.lower()]
+        except InputError as error:
+            raise origins.error(key, error.problem) from None
+    if "feeder" not in values:
+        problem = 'the study names no feeder; begin it with a line such as feeder = "Master.dss"'
+        raise InputError(problem, file=str(path))
+    values["options"] = _merge_options(origins, values.get("options", {}), tables)
+    return values, replace(origins, lines=dict.fromkeys(map(str.lower, values["options"])) | places)
+
+
+def _check_table(name: str, table: Mapping[str, object]) -> None:
+    """Refuse a table that holds settings, where a controller's options belong."""
+    if "feeder" in table or name.lower() in ("event", "settings", "study", "run", "vc3ph"):
+        cure = "write [[events]]" if name.lower() == "event" else "put settings above every table"
+        raise InputError(f"the table {quoted(name)} is not a controller's options; {cure}")
+
+
+def _merge_options(origins: Origins, *layers: object) -> Options:
+    merged: Options = {}
+    for layer in layers:
+        if not isinstance(layer, Mapping) or not all(
+            isinstance(t, Mapping) for t in layer.values()
+        ):
+            problem = 'options must be a table for each controller, as in {"relay": {"rounds": 1}}'
+            raise origins.error("options", problem)
+        for name, table in layer.items():
+            merged.setdefault(controller_name(str(name)), {}).update(table)
+    return merged
+
+
+def _override(
+    values: dict[str, Any], origins: Origins, flags: dict[str, Any]
+) -> tuple[dict[str, Any], Origins]:
+    """Lay the flags over a study file. A flag that picks inverters sets the file's choice aside."""
+    options = _merge_options(Origins(), flags.get("options", {}))
+    replaced = {*flags, *(f"{c}.{key}".lower() for c, table in options.items() for key in table)}
+    if "ders" in flags:
+        replaced.update(_DRAWN_PV)
+    if flags.keys() & _DRAWN_PV:
+        replaced.add("ders")
+    kept = {key: value for key, value in values.items() if key not in replaced}
+    lines = {key: line for key, line in origins.lines.items() if key not in replaced}
+    options = _merge_options(origins, values.get("options", {}), options)
+    return kept | flags | {"options": options}, replace(origins, lines=lines)
+
+
+def _parse_events(entries: object, origins: Origins) -> tuple[Event, ...]:
+    """Return the events in order of time; those at one time keep the order they were given in."""
+    events = []
+    file = origins.file if "events" in origins.lines else None
+    for index, entry in enumerate(entries if isinstance(entries, list | tuple) else [entries]):
+        line = origins.lines.get(f"events.{index}", origins.lines.get("events")) if file else None
+        try:
+            events.append(replace(parse_event(entry), file=file, line=line))
+        except InputError as error:
+            raise InputError(error.problem, file=file, line=line) from None
+    return tuple(sorted(events, key=lambda event: event.time_s))
+
+
+def _validate(values: dict[str, Any], origins: Origins) -> Settings:
+    if values.get("steps") == "all":
+        values = values | {"steps": None}
+    try:
+        return Settings(**values, origins=origins)
+    except ValidationError as error:
+        key = str(error.errors()[0]["loc"][0])
+    expected = Settings.model_fields[key].description or "a table with names as its keys"
+    given = quoted(values[key]) if isinstance(values[key], str) else quoted(str(values[key]))[1:-1]
+    raise origins.error(key, f"{origins.label(key)} must be {expected}, not {given}")
+
+
+def _check_together(settings: Settings) -> None:
+    origins, label = settings.origins, settings.origins.label
+    for key in _DRAWN_PV:
+        if settings.ders and getattr(settings, key) is not None:
+            problem = f"{label('ders')} lists inverters and {label(key)} draws them; keep one"
+            raise origins.error(key, problem)
+    low, high = settings.limits
+    if low + settings.margin >= high - settings.margin:
+        raise origins.error(
+            "margin" if "margin" in settings.model_fields_set else "limits",
+            f"a margin of {settings.margin:g} pu on each side leaves nothing of the band "
+            f"{low:g} to {high:g}; lower {label('margin')} or widen {label('limits')}",
+        )
+
+
+def _absolute_paths(settings: Settings) -> dict[str, str]:
+    """Return the paths, each taken from the study file's folder if that is where it was given."""
+    origins = settings.origins
+    paths = {}
+    for key in ("feeder", "ders", "profiles", "out"):
+        text = getattr(settings, key)
+        study = Path(origins.file) if origins.file and key in origins.lines else None
+        folder = study.parent if study else Path.cwd()
+        try:
+            if key == "feeder":
+                paths[key] = find_feeder(text, folder)
+            elif key == "profiles" and text and text.lower() == "feeder":
+                paths[key] = "feeder"
+            elif text and (study or key != "out"):
+                paths[key] = str(locate(text, folder))
+        except InputError as error:
+            raise origins.error(key, error.problem) from None
+    if paths["feeder"].lower().endswith(".toml"):
+        raise origins.error("feeder", "feeder names a study file; name the master file instead")
+    return paths
+
+
+def _plain(value: Any) -> Any:
+    """Return a value in the types that TOML has. It has no None, so such keys are left out."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | float) else str(value)
