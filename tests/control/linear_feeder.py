@@ -1,0 +1,92 @@
+"""Small feeders written out by hand, and the linear plant v = v_par + X q on them."""
+
+import numpy as np
+from scipy import sparse
+
+from vc3ph.control.model import NO_LINKS, GridModel, Impairments, Reading
+from vc3ph.grid.linear import LineModel, Terminals
+
+BASE_V = 2400.0
+SOURCE_OHM = 0.01 + 0.05j
+# The paper's figure: 0 - 1 - 2, then 2 - 3 - 4 and 2 - 5 - 6.
+PAPER_LINES = [(0, 1, 0.3 + 0.6j), (1, 2, 0.2 + 0.5j), (2, 3, 0.4 + 0.4j), (3, 4, 0.1 + 0.3j),
+               (2, 5, 0.3 + 0.7j), (5, 6, 0.2 + 0.4j)]  # fmt: skip
+
+
+def line_model(lines, mutual=0.0):
+    """Three-phase lines (from, to, ohm) behind a source at bus 0. `mutual` is a share of `ohm`."""
+    buses = 1 + max((to for _, to, _ in lines), default=0)
+    admittance = np.zeros((1 + 3 * buses, 1 + 3 * buses), complex)
+    admittance[0, 0] = 1
+    admittance[1:4, 1:4] = np.eye(3) / SOURCE_OHM
+    parent = np.full(buses, -1)
+    for start, end, ohm in lines:
+        siemens = np.linalg.inv(ohm * ((1 - mutual) * np.eye(3) + mutual))
+        ends = np.r_[1 + 3 * start : 4 + 3 * start, 1 + 3 * end : 4 + 3 * end]
+        admittance[np.ix_(ends, ends)] += np.kron([[1, -1], [-1, 1]], siemens)
+        if parent[end] < 0:
+            parent[end] = start
+    phasors = np.r_[0, np.tile(BASE_V * np.exp(-2j * np.pi / 3 * np.arange(3)), buses)]
+    bus = np.r_[-1, np.repeat(np.arange(buses), 3)]
+    loop = "Line.tie" if len(lines) >= buses else None
+    return LineModel(sparse.csc_array(admittance), phasors, bus, parent, loop)
+
+
+def hand_model(lines, nodes, kvar_max=100.0, cost=1.0, mutual=0.0, names=None, **impairments):
+    """A model with an inverter on each of `nodes`, written "3.1" or, for delta, "3.1.2"."""
+    parts = [[int(part) for part in node.split(".")] for node in nodes]
+    plus = np.array([3 * part[0] + part[1] for part in parts], int)
+    minus = np.array([3 * part[0] + part[2] if part[2:] else 0 for part in parts], int)
+    terminals = Terminals(plus, minus, np.where(minus > 0, BASE_V * np.sqrt(3), BASE_V))
+    ones = np.ones(len(nodes))
+    return GridModel(
+        names=tuple(names or (f"pv{i}.a" for i in range(len(nodes)))),
+        nodes=tuple(nodes),
+        phase=np.array([part[1] - 1 for part in parts], int),
+        kw=2 * ones * kvar_max,
+        kva=2.3 * ones * kvar_max,
+        kvar_max=ones * kvar_max,
+        cost=ones * cost,
+        customer_nodes=(),
+        low_pu=0.95,
+        high_pu=1.05,
+        step_s=6.0,
+        curtail=False,
+        impairments=Impairments(**impairments),
+        lines=line_model(lines, mutual),
+        terminals=terminals,
+        customer_terminals=terminals[:0],
+    )
+
+
+def random_lines(random, buses):
+    """A random tree."""
+    ohm = random.uniform(0.1, 0.4, buses) + 1j * random.uniform(0.2, 0.6, buses)
+    return [(int(random.integers(max(bus - 3, 0), bus)), bus, ohm[bus]) for bus in range(1, buses)]
+
+
+def reading_of(model, voltage_pu, q_kvar=None, *, kvar_limit=None, online=None, cut=NO_LINKS):
+    zeros = np.zeros(len(model.names))
+    online = np.ones(len(zeros), bool) if online is None else np.asarray(online)
+    return Reading(
+        step=0,
+        voltage_pu=voltage_pu + zeros,
+        q_kvar=zeros if q_kvar is None else q_kvar,
+        p_kw=zeros,
+        available_kw=zeros,
+        kvar_limit=(model.kvar_max if kvar_limit is None else kvar_limit) * online,
+        online=online,
+        customer_voltage_pu=np.empty(0),
+        failed_links=np.asarray(cut, int),
+    )
+
+
+def run_linear(controller, model, free_pu, steps, q_kvar=None, **faults):
+    """Close the loop round a started controller. Returns voltage_pu and q_kvar, steps × nodes."""
+    q_kvar = np.zeros(len(model.names)) if q_kvar is None else q_kvar
+    voltages, outputs = [], []
+    for _ in range(steps):
+        voltages.append(np.sqrt(np.square(free_pu) + model.x @ q_kvar))
+        outputs.append(q_kvar)
+        q_kvar = controller.step(reading_of(model, voltages[-1], q_kvar, **faults))
+    return np.array(voltages), np.array(outputs)

@@ -1,0 +1,141 @@
+"""Who must talk to whom, and the matrix Y = (X_Cᵀ)⁻¹ that weighs their messages."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from vc3ph.arrays import Flags, Floats, Indices
+from vc3ph.control.agents import Agents, find_agents, no_load_v_squared, reciprocal_x
+from vc3ph.control.model import GridModel
+
+Coupling = Literal["phase", "full"]
+
+# With unit diagonal, an eigenvalue of X_C below this is rounding or a series capacitor.
+LEAST_EIGENVALUE = 1e-6
+# With unit diagonal, an entry of the full Y below this is rounding, and needs no link.
+LEAST_WEIGHT = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The agents' communication graph.
+
+    Attributes:
+        y: Y in kvar per pu²; zero between agents that are not linked.
+        linked: symmetric, and False on the diagonal.
+        blocks: runs of agents with no link between one run and another.
+    """
+
+    agents: Agents
+    y: Floats
+    linked: Flags
+    blocks: list[slice]
+
+    @cached_property
+    def pairs(self) -> Indices:
+        """A row (i, j) with i < j for each link."""
+        return np.argwhere(np.triu(self.linked))
+
+    @cached_property
+    def x(self) -> Floats:
+        """The X_C that the agents believe in: the one whose transpose Y inverts."""
+        x = np.zeros_like(self.y)
+        for block in self.blocks:
+            x[block, block] = np.linalg.inv(self.y[block, block]).T
+        return x
+
+
+def communication_graph(model: GridModel, coupling: Coupling = "phase") -> list[tuple[str, str]]:
+    """The pairs of nodes whose agents exchange messages in OptDist-VC.
+
+    With `coupling="phase"`, two agents are neighbours if they are on one phase and the path
+    between them passes no other agent on that phase. "full" keeps the cross-phase terms of X_C.
+    """
+    graph = build_graph(find_agents(model), coupling)
+    return [(model.nodes[i], model.nodes[j]) for i, j in graph.agents.head[graph.pairs]]
+
+
+def build_graph(agents: Agents, coupling: Coupling) -> Graph:
+    """Y and its links, with or without the coupling between phases."""
+    return _full_graph(agents) if coupling == "full" else _per_phase_graph(agents)
+
+
+def _per_phase_graph(agents: Agents) -> Graph:
+    """Y = Σ over cliques of (X on the clique)⁻¹, less the like for each bus that two cliques share.
+
+    On a radial feeder this is X_C⁻¹ exactly. Where that inverse is not quite sparse (loops, delta
+    windings, split-phase legs) it is the one Y on the graph that is positive definite and whose
+    inverse agrees with X_C along every link.
+    """
+    model = agents.model
+    x = reciprocal_x(model)[np.ix_(agents.head, agents.head)]
+    bus = model.lines.bus[model.terminals.plus[agents.head]].tolist()
+    parent = model.lines.parent.tolist()
+    y = np.zeros_like(x)
+    linked = np.zeros(x.shape, bool)
+    for phase in agents.phases:
+        at_bus = defaultdict(list)
+        for agent in range(phase.start, phase.stop):
+            at_bus[bus[agent]].append(agent)
+        for members, times in _cliques(parent, at_bus).items():
+            if times:
+                block = np.ix_(members, members)
+                y[block] += times * _inverse(x[block])
+                linked[block] = True
+    np.fill_diagonal(linked, False)
+    return Graph(agents, y / no_load_v_squared(model)[agents.head, None], linked, agents.phases)
+
+
+def _cliques(parent: list[int], at_bus: dict[int, list[int]]) -> Counter[tuple[int, ...]]:
+    """The sets of agents that enter Y, each with the number of times that it does.
+
+    Buses with an agent cut the tree into stretches, and the agents round a stretch are a clique.
+    A stretch is named by its first bus.
+    """
+    stretch_of: dict[int, int] = {}
+    below = defaultdict(list)
+    for bus, members in at_bus.items():
+        path = [bus]
+        while path[-1] not in stretch_of and parent[path[-1]] >= 0:
+            if parent[path[-1]] in at_bus:
+                break
+            path.append(parent[path[-1]])
+        first = stretch_of.get(path[-1], path[-1])
+        stretch_of.update(dict.fromkeys(path, first))
+        below[first] += members
+    cliques: Counter[tuple[int, ...]] = Counter()
+    for first, members in below.items():
+        above = at_bus.get(parent[first], [])
+        cliques[tuple(above + members)] += 1
+        if above:
+            cliques[tuple(above)] -= 1
+    return cliques
+
+
+def _full_graph(agents: Agents) -> Graph:
+    taps = no_load_v_squared(agents.model)[agents.head, None]
+    x = agents.x / taps
+    y = _inverse(x.T) if len(agents) else x
+    size = np.sqrt(np.abs(y.diagonal()))
+    linked = np.abs(y) > LEAST_WEIGHT * size[:, None] * size
+    linked |= linked.T
+    y = y * linked / taps
+    np.fill_diagonal(linked, False)
+    return Graph(agents, y, linked, [slice(0, len(agents))] if len(agents) else [])
+
+
+def _inverse(x: Floats) -> Floats:
+    """x⁻¹, with the eigenvalues of its symmetric part first made positive where they are not."""
+    size = np.sqrt(np.maximum(np.abs(x.diagonal()), 1e-18))
+    scale = size[:, None] * size
+    unit = x / scale
+    symmetric = (unit + unit.T) / 2
+    try:
+        np.linalg.cholesky(symmetric - LEAST_EIGENVALUE * np.eye(len(x)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(symmetric)
+        unit += (vectors * (np.maximum(np.abs(values), LEAST_EIGENVALUE) - values)) @ vectors.T
+    return np.linalg.inv(unit) / scale
