@@ -9,7 +9,8 @@ from vc3ph.inputs.clock import DAY_S
 from vc3ph.inputs.profiles import Profiles
 
 _STEP_S = 6.0
-_SEED = 1547
+# Chosen among 2,000 for the ramp percentiles that synthetic_day states.
+_SEED = 1942
 
 # Load at each hour from midnight to midnight, as a share of the evening peak.
 _HOURLY_LOAD = (
@@ -19,10 +20,11 @@ _HOURLY_LOAD = (
 _SUNRISE_H, _SUNSET_H = 5.75, 19.25
 
 # Spells of broken cloud: the first and last hour, and the number of clouds.
-_SPELLS = ((10.0, 11.0, 5), (13.0, 15.5, 14))
+_SPELLS = ((9.5, 10.75, 5), (13.5, 15.5, 11))
 _EDGE_S = (30.0, 150.0)
 _SHADE_S = (20.0, 200.0)
 _DEPTH = (0.15, 0.65)
+_HAZE, _HAZE_PERIOD_S = 0.016, 48.0
 
 
 def synthetic_day() -> Profiles:
@@ -68,6 +70,8 @@ def _sunlit_share(time_s: Floats, draws: random.Random) -> Floats:
 
     share = np.ones_like(time_s)
     for first_h, last_h, clouds in _SPELLS:
+        hazy = _ramp(time_s / 3600 - first_h + 1) - _ramp(time_s / 3600 - last_h)
+        share *= 1 - _HAZE * hazy * (1 + _wander(time_s, _HAZE_PERIOD_S, draws))
         for _ in range(clouds):
             arrives_s = 3600 * between(first_h, last_h)
             edge_s = _EDGE_S[0] * (_EDGE_S[1] / _EDGE_S[0]) ** draws.random()
