@@ -32,14 +32,16 @@ log = logging.getLogger("vc3ph")
 class Table:
     """The known columns of a file or a DataFrame, by name ("kw", "load.s1a").
 
-    `rows` holds each row's line in a file, or its label in a DataFrame.
+    `rows` holds each row's line in a file, or its label in a DataFrame. A DataFrame has no
+    `delimiter` or `header_line`.
     """
 
     source: str
-    delimiter: str | None
     rows: Sequence[object]
     headings: Mapping[str, Heading]
     cells: Mapping[str, Cells]
+    delimiter: str | None = None
+    header_line: int | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -73,7 +75,10 @@ class Table:
 
     def text(self, name: str) -> list[str]:
         """Return a column's cells, trimmed. An absent column is all blank."""
-        return as_text(self.cells[name]) if name in self.cells else [""] * len(self)
+        if name not in self.cells:
+            return [""] * len(self)
+        texts = as_text(self.cells[name])
+        return [_unwrap(t) if t[:1] in "'=" else t for t in texts] if self.delimiter else texts
 
     def numbers(self, name: str, *, thousands: bool = True) -> Floats:
         """Return a column in its own unit. Only an optional column may have blanks, as NaN.
@@ -83,8 +88,9 @@ class Table:
         if name not in self.cells:
             return np.full(len(self), np.nan)
         values = _plain_numbers(self.cells[name], thousands)
+        factor = self._factor(name, self.headings[name].unit)
         if values is not None:
-            return values * self._factor(name, self.headings[name].unit)
+            return values * factor
         texts = self.text(name)
         known: dict[str, float] = {}
         for row, text in enumerate(texts):
@@ -136,19 +142,18 @@ class Table:
             problem = f"{name} is in percent; divide by 100, so that 1 means the nominal value"
         else:
             problem = f"{name} is in {quoted(unit)}; give it in {next(iter(units))}"
-        raise InputError(problem, file=self.source)
+        raise InputError(problem, file=self.source, line=self.header_line)
 
 
 def as_text(cells: Cells) -> list[str]:
-    """Return cells as trimmed text, without the wrapping that keeps them text in a spreadsheet."""
+    """Return cells as trimmed text. A whole number has no ".0", so bus 671.0 is "671"."""
     if not isinstance(cells, str):
         return ["" if value != value else str(value).removesuffix(".0") for value in cells.tolist()]
-    texts = [text.strip() for text in cells.split(BETWEEN_CELLS)]
-    return [unwrap(text) for text in texts] if "'" in cells or '="' in cells else texts
+    return [text.strip() for text in cells.split(BETWEEN_CELLS)]
 
 
-def unwrap(text: str) -> str:
-    """Return '=x as =x, and ="007" as 007."""
+def _unwrap(text: str) -> str:
+    """Take off what keeps a cell text in a spreadsheet: '=x is =x, and ="007" is 007."""
     if text.startswith("'") and NEEDS_APOSTROPHE.match(text):
         return text[1:]
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text

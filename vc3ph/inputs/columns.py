@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from vc3ph.errors import InputError
+from vc3ph.inputs.limits import MAX_CELLS
 from vc3ph.inputs.names import keyword
 
 _UNIT_IN_HEADER = re.compile(r"(.+?) ?(?:[(\[]([^()\[\]]*)[)\]]|(%))")
@@ -52,8 +53,11 @@ class Layout:
         """The shortest header that will do."""
         return ",".join(column.name for column in self.columns if column.required)
 
-    def check_rows(self, count: int, file: str) -> None:
-        """Refuse a table with more rows than the limit."""
+    def check_size(self, count: int, width: int, file: str) -> None:
+        """Refuse a table with more rows or cells than the limit."""
+        if count * width > MAX_CELLS:
+            problem = f"the table has over {MAX_CELLS:,} cells, the limit; split it"
+            raise InputError(problem, file=file)
         if count > self.max_rows:
             problem = f"the table has over {self.max_rows:,} {self.rows_are}, the limit; split it"
             raise InputError(problem, file=file)
@@ -97,14 +101,15 @@ class Layout:
         )
 
     def _misspelt_element(self, header: str) -> str | None:
-        found = re.fullmatch(r"([a-z]+)[\W_]*(.+)", header.strip().lower())
+        found = re.fullmatch(r"([a-z]+)([\W_]*)(.+)", header.strip().lower())
         kinds = [column.name for column in self.columns if column.per_element]
         if not found:
             return None
         near = difflib.get_close_matches(found[1], kinds, n=1, cutoff=0.72)
         if "." in header:
             near += difflib.get_close_matches(found[1], kinds, n=1, cutoff=0.4)
-        return f"{near[0]}.{found[2]}" if near and not found[0].isalpha() else None
+        element = found[3] if found[2] else found[0]
+        return f"{near[0]}.{element}" if near and not found[0].isalpha() else None
 
 
 def unit_of(text: str) -> str:

@@ -9,15 +9,16 @@ from dataclasses import dataclass
 
 from vc3ph.errors import InputError
 from vc3ph.inputs.columns import Layout
-from vc3ph.inputs.limits import MAX_COLUMNS, MAX_TITLE_LINES
+from vc3ph.inputs.limits import MAX_COLUMNS, MAX_STEPS, MAX_TITLE_LINES
 from vc3ph.inputs.numbers import is_number
 
 # A column is kept as one string with this between its cells: a tenth of the memory of a list.
 BETWEEN_CELLS = "\x00"
 
+_DELIMITERS = ",;\t|"
 _CELLS_PER_BATCH = 200_000
 _END = "\x00end\n"
-_DECORATION = re.compile(r"\s*(```\w*|[-=+|:\s]*)\s*")
+_DECORATION = re.compile(r"```\w*|[-=+|:\s]*")
 
 Record = tuple[int, list[str]]
 
@@ -36,20 +37,29 @@ class Sheet:
 
 def split_sheet(text: str, layout: Layout, file: str) -> Sheet:
     """Find the header that suits the layout, and split what is below it into columns."""
-    top = list(itertools.islice(_lines(text), MAX_TITLE_LINES + 1))
+    # Counting is far quicker than parsing, so a file that is much too long is refused at once.
+    if (line_count := text.count("\n")) > MAX_STEPS + MAX_TITLE_LINES:
+        layout.check_size(line_count, 1, file)
+    top = list(itertools.islice(_lines(text, file), MAX_TITLE_LINES + 1))
     delimiter, above = _find_header(top, layout, file)
-    records = _records(itertools.islice(_lines(text), above, None), delimiter, above, file)
+    records = _records(itertools.islice(_lines(text, file), above, None), delimiter, above, file)
     header_line, headers = next(records)
     _check_titles(top[:above], delimiter, sum(map(bool, headers)), file)
-    rows = _data_rows(records, len(headers), file)
+    may_shift = delimiter == "," and len(headers) > len(layout.header.split(","))
+    rows = _data_rows(records, len(headers), may_shift, file)
     first = list(itertools.islice(rows, 1))
     units = first.pop()[1] if first and layout.is_units(first[0][1]) else [""] * len(headers)
     columns, lines = _gather(itertools.chain(first, rows), len(headers), layout, file)
     return Sheet(delimiter, header_line, headers, units, columns, lines)
 
 
-def _lines(text: str) -> Iterator[str]:
-    return (found[0] for found in re.finditer(r".*\n|.+", text))
+def _lines(text: str, file: str) -> Iterator[str]:
+    for found in re.finditer(r".+\n?|\n", text):
+        line = found[0]
+        if len(line) > MAX_COLUMNS and max(map(line.count, _DELIMITERS)) > MAX_COLUMNS:
+            problem = f"the line has over {MAX_COLUMNS:,} cells, the limit for a table"
+            raise InputError(problem, file=file, line=text.count("\n", 0, found.start()) + 1)
+        yield line
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -65,12 +75,12 @@ def _find_header(top: list[str], layout: Layout, file: str) -> tuple[str, int]:
         raise InputError(f"the file is empty; it needs the header {layout.header}", file=file)
     declared = re.match(r'"?sep=([^\w"\n])', top[0], re.IGNORECASE)
     # Spaces come last, or a title such as "Load and PV over time" would pass for the header.
-    for delimiters in (declared[1] if declared else "", ",;\t|", " "):
+    for delimiters in (declared[1] if declared else "", _DELIMITERS, " "):
         scores = {
             (delimiter, above): _count_known(_split(line, delimiter), layout)
             for above, line in enumerate(top)
             for delimiter in delimiters
-            if delimiter in line and (above == 0 or not line[0].isdigit())
+            if delimiter in line
         }
         if scores and max(scores.values()) >= 2:
             return max(scores, key=scores.__getitem__)
@@ -78,7 +88,9 @@ def _find_header(top: list[str], layout: Layout, file: str) -> tuple[str, int]:
 
 
 def _count_known(cells: list[str], layout: Layout) -> int:
-    headings = (layout.recognise(cell) for cell in cells[:MAX_COLUMNS] if not cell[:1].isdigit())
+    # The two ends of a very wide line are enough to tell a header.
+    ends = {*cells[:200], *cells[-200:]}
+    headings = (layout.recognise(cell) for cell in ends if not cell[:1].isdigit())
     return len({heading.column.name for heading in headings if heading})
 
 
@@ -105,9 +117,6 @@ def _records(lines: Iterator[str], delimiter: str, above: int, file: str) -> Ite
                 break
             if cells == [_END.strip()]:
                 return
-            if len(cells) > MAX_COLUMNS:
-                problem = f"the line has over {MAX_COLUMNS:,} cells, the limit for a table"
-                raise InputError(problem, file=file, line=above + read + 1)
             yield above + read + 1, cells
             read = reader.line_num
     except csv.Error:
@@ -121,13 +130,19 @@ def _holds_rows(cell: str, delimiter: str) -> bool:
     return _END in cell or any(sum(map(is_number, s.split(delimiter))) > 1 for s in later_lines)
 
 
-def _data_rows(records: Iterator[Record], width: int, file: str) -> Iterator[Record]:
-    """Yield the rows that hold data, each as wide as the header."""
+def _data_rows(
+    records: Iterator[Record], width: int, may_shift: bool, file: str
+) -> Iterator[Record]:
+    """Yield the rows that hold data, each as wide as the header.
+
+    Blank cells past the header are harmless, unless a decimal comma may have pushed them there.
+    """
     for line, cells in records:
         if not (cells and cells[0][:1].isalnum()) and _is_filler(cells, file, line):
             continue
         if len(cells) != width:
-            if "".join(cells[width:]).strip():
+            shifted = may_shift and len(cells) > width and "." not in "".join(cells)
+            if shifted or "".join(cells[width:]).strip():
                 raise InputError(
                     f"the row has {len(cells)} cells and the header has {width}; write decimals "
                     "with a point, and put quotes round any cell that holds the separator",
@@ -161,7 +176,7 @@ def _gather(
     while batch := list(itertools.islice(rows, _CELLS_PER_BATCH // width + 1)):
         batch_lines, batch_rows = zip(*batch, strict=True)
         lines.extend(batch_lines)
-        layout.check_rows(len(lines), file)
+        layout.check_size(len(lines), width, file)
         for part, cells in zip(parts, zip(*batch_rows, strict=True), strict=True):
             part.append(BETWEEN_CELLS.join(cells))
     return [BETWEEN_CELLS.join(part) for part in parts], lines

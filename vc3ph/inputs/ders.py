@@ -173,7 +173,7 @@ def _check_ratings(
 
 
 def _parse_connection(text: str, phases: str) -> Connection | None:
-    if keyword(text) not in _CONNECTIONS:
+    if keyword(text) not in _CONNECTIONS or (text.strip("-–") and not keyword(text)):
         raise InputError(f"connection is {quoted(text)}; write wye or delta, or leave it empty")
     connection = _CONNECTIONS[keyword(text)]
     if connection == "delta" and len(phases) == 1:

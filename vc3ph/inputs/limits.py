@@ -1,7 +1,7 @@
 """How large an input may be. Each limit is well above real use, so passing one means a mistake."""
 
 # A year at one minute with a hundred columns is about 400 MB.
-MAX_FILE_BYTES = 1024**3
+MAX_FILE_BYTES = 512 * 1024**2
 MAX_STUDY_BYTES = 4 * 1024**2
 
 MAX_NODES = 1_000_000
@@ -12,6 +12,7 @@ MAX_RATING_KVA = 10_000_000
 # A year at 6 s is 5.3 million steps.
 MAX_STEPS = 10_000_000
 MAX_COLUMNS = 200_000
+MAX_CELLS = 100_000_000
 MAX_TITLE_LINES = 100
 MAX_NAME_LENGTH = 200
 

@@ -95,8 +95,10 @@ def write_profiles(profiles: Profiles, path: str | os.PathLike[str]) -> None:
     import pandas as pd
 
     frame = pd.DataFrame(profiles._columns())
-    # Steps under a second need their unit, or they could be a spreadsheet's days.
-    write_table(frame.rename(columns={"time": "time (s)"}) if profiles.step_s < 1 else frame, path)
+    # State the unit where the reader could take the end of a name, or a short step, for another.
+    headers = {name: f"{name} (pu)" for name in frame if name.endswith((")", "]", "%"))}
+    headers["time"] = "time (s)" if profiles.step_s < 1 else "time"
+    write_table(frame.rename(columns=headers), path)
 
 
 def _per_element(table: Table, prefix: str) -> dict[str, Floats]:

@@ -34,8 +34,10 @@ def resolve_settings(feeder: str | os.PathLike[str], **overrides: Any) -> Settin
         raise InputError(f"the feeder must be a name or a path, not a {type(feeder).__name__}")
     found = find_feeder(os.fspath(feeder), Path.cwd())
     flags = {_known_key(key): value for key, value in overrides.items() if value is not None}
-    is_study = found.lower().endswith(".toml")
-    values, origins = _read_study(Path(found)) if is_study else ({"feeder": found}, Origins())
+    values: dict[str, Any] = {"feeder": found}
+    origins = Origins()
+    if found.lower().endswith(".toml"):
+        values, origins = _read_study(Path(found))
     values, origins = _override(values, origins, flags)
     values["events"] = _parse_events(values.get("events", ()), origins)
     settings = _validate(values, origins)
@@ -59,9 +61,8 @@ def parse_assignments(assignments: Iterable[str]) -> Options:
         name, _, value = (part.strip() for part in assignment.partition("="))
         controller, _, option = name.rpartition(".")
         if not (controller and option and value) or ":" in option:
-            raise InputError(
-                f"--set {quoted(assignment)} must be CONTROLLER.OPTION=VALUE, such as relay.rounds=1"
-            )
+            form = "CONTROLLER.OPTION=VALUE, such as relay.rounds=1"
+            raise InputError(f"--set {quoted(assignment)} must be {form}")
         options.setdefault(controller_name(controller), {})[option] = parse_value(value)
     return options
 
@@ -182,7 +183,7 @@ def _check_together(settings: Settings) -> None:
 def _absolute_paths(settings: Settings) -> dict[str, str]:
     """Return the paths, each taken from the study file's folder if that is where it was given."""
     origins = settings.origins
-    paths = {}
+    paths: dict[str, str] = {}
     for key in ("feeder", "ders", "profiles", "out"):
         text = getattr(settings, key)
         study = Path(origins.file) if origins.file and key in origins.lines else None
@@ -192,7 +193,9 @@ def _absolute_paths(settings: Settings) -> dict[str, str]:
                 paths[key] = find_feeder(text, folder)
             elif key == "profiles" and text and text.lower() == "feeder":
                 paths[key] = "feeder"
-            elif text and (study or key != "out"):
+            elif key == "out" and text and study:
+                paths[key] = str(folder / text.replace("\\", "/"))
+            elif key != "out" and text:
                 paths[key] = str(locate(text, folder))
         except InputError as error:
             raise origins.error(key, error.problem) from None

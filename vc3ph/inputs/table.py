@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -12,7 +13,7 @@ import numpy as np
 
 from vc3ph.errors import InputError, did_you_mean
 from vc3ph.inputs.cells import NEEDS_APOSTROPHE, Cells, Table, as_text, log
-from vc3ph.inputs.columns import Heading, Layout, unit_of
+from vc3ph.inputs.columns import Column, Heading, Layout, unit_of
 from vc3ph.inputs.delimited import BETWEEN_CELLS, split_sheet
 from vc3ph.inputs.names import parse_name, quoted
 from vc3ph.inputs.text import read_text
@@ -24,6 +25,8 @@ Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
 # The second is what pandas calls a column that had no header.
 _UNNAMED = re.compile(r"\s*|Unnamed: \d+")
+# No Western word has so many accents in a row; Cyrillic and Chinese read as Western text do.
+_OTHER_CODE_PAGE = re.compile("[\xa1-\xff]{4,}")
 
 
 def read_table(source: Source, layout: Layout) -> Table:
@@ -40,7 +43,7 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     safe = frame.rename(columns=_keep_as_text)
     for position, dtype in enumerate(safe.dtypes):
-        if dtype.kind == "O":
+        if dtype.kind in "OU":
             safe.isetitem(position, safe.iloc[:, position].astype(object).map(_keep_as_text))
     text = safe.to_csv(index=False, lineterminator="\n")
     # Excel takes a file for UTF-8 only if it has the mark.
@@ -52,7 +55,11 @@ def _keep_as_text(cell: object) -> object:
 
 
 def _read_file(path: Path, layout: Layout) -> Table:
-    sheet = split_sheet(read_text(path), layout, str(path))
+    text = read_text(path)
+    if not text.isascii() and (garbled := _OTHER_CODE_PAGE.search(text)):
+        advice = "looks like a code page other than Windows-1252; if so, save the file as UTF-8"
+        log.warning("%s: %s %s", path, quoted(garbled[0]), advice)
+    sheet = split_sheet(text, layout, str(path))
     try:
         found = _match(sheet.headers, sheet.columns, layout, str(path))
     except InputError as error:
@@ -64,7 +71,7 @@ def _read_file(path: Path, layout: Layout) -> Table:
         for name, (position, heading) in found.items()
     }
     cells = {name: sheet.columns[position] for name, (position, _) in found.items()}
-    return Table(str(path), sheet.delimiter, sheet.lines, headings, cells)
+    return Table(str(path), sheet.lines, headings, cells, sheet.delimiter, sheet.header_line)
 
 
 def _read_frame(frame: pd.DataFrame, layout: Layout) -> Table:
@@ -76,10 +83,11 @@ def _read_frame(frame: pd.DataFrame, layout: Layout) -> Table:
         raise InputError(f"give the {layout.rows_are} as a path or a DataFrame, not as a {kind}")
     if len(frame) == 0:
         raise InputError(f"there are no {layout.rows_are} in it", file=source)
-    layout.check_rows(len(frame), source)
+    layout.check_size(len(frame), len(frame.columns), source)
     # Rows with nothing in them are what pandas makes of a spreadsheet's empty rows.
-    if frame.index.dtype.kind == "i" and (filled := frame.notna().any(axis=1)).any():
-        frame = frame if filled.all() else frame[filled]
+    if frame.index.equals(pd.RangeIndex(len(frame))) and frame.index.name is None:
+        filled = frame.notna().any(axis=1)
+        frame = frame[filled] if filled.any() and not filled.all() else frame
     headers, columns = _frame_columns(frame, layout)
     try:
         found = _match(headers, columns, layout, source)
@@ -87,7 +95,7 @@ def _read_frame(frame: pd.DataFrame, layout: Layout) -> Table:
         raise InputError(error.problem, file=source) from None
     headings = {name: heading for name, (_, heading) in found.items()}
     cells = {name: columns[position] for name, (position, _) in found.items()}
-    return Table(source, None, frame.index, headings, cells)
+    return Table(source, frame.index, headings, cells)
 
 
 def _frame_columns(frame: pd.DataFrame, layout: Layout) -> tuple[list[str], list[Cells]]:
@@ -116,7 +124,7 @@ def _series_cells(series: pd.Series) -> Cells:
 
 
 def _match(
-    headers: list[str], columns: list[Cells], layout: Layout, source: str
+    headers: list[str], columns: Sequence[Cells], layout: Layout, source: str
 ) -> dict[str, tuple[int, Heading]]:
     """Return each known column's position and meaning, by name."""
     found: dict[str, tuple[int, Heading]] = {}
@@ -135,7 +143,7 @@ def _match(
         elif position > 0 and _is_stray(as_text(columns[position]), header):
             raise InputError(f"column {position + 1} has values but no header; name or delete it")
     index = layout.columns[0]
-    if index.name not in found and headers and _is_index(headers[0], columns[0]):
+    if index.name not in found and headers and _is_index(headers[0], columns[0], index):
         found[index.name] = 0, Heading(index)
     _check_columns(found, unknown, layout)
     if unknown:
@@ -149,13 +157,14 @@ def _is_stray(texts: list[str], header: str) -> bool:
     return not header.strip() and any(text[:1].isdigit() for text in texts)
 
 
-def _is_index(header: str, cells: Cells) -> bool:
+def _is_index(header: str, cells: Cells, column: Column) -> bool:
     """Say whether this is an unnamed index that holds more than row numbers."""
     if not _UNNAMED.fullmatch(header):
         return False
     texts = as_text(cells)
     if all(text.isdecimal() and len(text) < 19 for text in texts):
-        return len(texts) > 1 and bool(np.diff([int(text) for text in texts]).min() > 1)
+        steps = np.diff([int(text) for text in texts])
+        return bool(column.units and len(steps) and steps.min() > 1)
     return any(texts)
 
 

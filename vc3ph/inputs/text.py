@@ -19,12 +19,14 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a workbook (.xlsx, .ods) or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls) or another Office file",
     b"\x1f\x8b": "a gzip archive",
+    b"PAR1\x15": "a Parquet file",
     b"%PDF-": "a PDF document",
     b"{\\rtf": "a rich-text document",
 }
 
 # Python's codec refuses the five bytes that Windows-1252 leaves unassigned; Windows does not.
 _WINDOWS_1252 = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256))
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
@@ -57,7 +59,8 @@ def decode(data: bytes, file: str) -> str:
     # Joined files carry marks in the middle, and DOS tools end a file with Ctrl-Z or padding.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError("this is not a text file; save it as CSV or plain text", file=file)
+        problem = "a NUL character, which no text file has; remove it, or save as CSV or plain text"
+        raise InputError(problem, file=file, line=text.count("\n", 0, text.index("\x00")) + 1)
     # Two carriage returns are what a Windows program writes when it converts line ends twice.
     return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
 
@@ -91,15 +94,19 @@ def _decode_narrow(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        # Line by line, so that a file edited in both encodings keeps its names.
+        # By line, so that a file edited in both encodings keeps its names.
         return "".join(map(_decode_line, data.splitlines(keepends=True)))
 
 
 def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
+    """Read a line as UTF-8 with a few stray bytes, or as Windows-1252 if most are stray."""
+    text = line.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY_BYTE.findall(text))
+    if not strays:
+        return text
+    if 2 * strays > sum(not letter.isascii() for letter in text):
         return line.decode("latin-1").translate(_WINDOWS_1252)
+    return _STRAY_BYTE.sub(lambda stray: _WINDOWS_1252[ord(stray[0]) - 0xDC00], text)
 
 
 def _why_no_file(path: Path) -> str:

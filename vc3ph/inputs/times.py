@@ -28,6 +28,7 @@ _STAMP = re.compile(
     rf"(?P<date>.*?)(?:(?:^|[ t_])(?P<clock>{CLOCK})"
     r" ?(?P<zone>[a-z]{1,5})? ?(?P<offset>[-+]\d\d?(?::?[0-5]\d)?)?)?"
 )
+_COMPACT = re.compile(r"^((?:19|20)\d{6})[T_ ]?(\d\d)(\d\d)(\d\d)?(?!\d)")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _DATE_FORMATS = (
     *("%Y %m %d", "%Y%m%d", "%Y %b %d"),
@@ -44,6 +45,8 @@ _UNIX_TIME_S = 1e8
 def read_times(table: Table) -> tuple[float, float]:
     """Return the first row's seconds after midnight, and the seconds from row to row."""
     texts = table.text("time")
+    if _COMPACT.match(texts[0]):
+        texts = [_COMPACT.sub(_expand, text) for text in texts]
     digits, unit = split_unit(texts[0])
     is_date = digits.count(".") > 1
     if digits and not is_date and (not unit or unit in TIME_UNITS):
@@ -63,6 +66,11 @@ def read_times(table: Table) -> tuple[float, float]:
         problem = f"the date {quoted(texts[1])} may be day or month first; write it as 2024-01-31"
         raise table.error(1, problem)
     return float(even[0][0]), _step_s(even[0])
+
+
+def _expand(compact: re.Match[str]) -> str:
+    """Return 202401311330 as "20240131 13:30:00"."""
+    return f"{compact[1]} {compact[2]}:{compact[3]}:{compact[4] or '00'}"
 
 
 def _step_s(time_s: Floats) -> float:
@@ -133,11 +141,12 @@ def _check_is_seconds(table: Table, time_s: Floats) -> None:
 def _stamp_seconds(table: Table, texts: list[str]) -> list[Floats]:
     """Return the seconds from the first row's midnight, for each way to read the dates."""
     clock_of, offset_of = cache(parse_clock), cache(_offset_s)
-    dates, clocks, offsets = [], [], []
+    dates: list[str] = []
+    clocks, offsets = [], []
     for row, text in enumerate(texts):
         found = _STAMP.fullmatch(unicodedata.normalize("NFKC", text[:80]).lower())
         clock_s = clock_of(found["clock"] or "0:00") if found and text else None
-        if not found or clock_s is None:
+        if not found or clock_s is None or (dates and bool(found["date"]) != bool(dates[0])):
             raise table.error(row, _why_no_time(text))
         dates.append(found["date"])
         clocks.append(clock_s)
