@@ -39,13 +39,13 @@ class _Library:
     """The C interface with one context bound to it, each function on its first use."""
 
     def __init__(self, context: Any) -> None:
-        self._context = context
+        self.context = context
 
     def __getattr__(self, name: str) -> Any:
         if hasattr(lib, "ctx_" + name):
-            member = partial(getattr(lib, "ctx_" + name), self._context)
+            member = partial(getattr(lib, "ctx_" + name), self.context)
         elif name.startswith(("Batch_Create", "Batch_Filter", "Alt_Bus")):
-            member = partial(getattr(lib, name), self._context)
+            member = partial(getattr(lib, name), self.context)
         else:
             member = getattr(lib, name)
         setattr(self, name, member)
