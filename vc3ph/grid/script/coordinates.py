@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 from vc3ph.errors import InputError
 from vc3ph.grid.findings import Findings, Place
-from vc3ph.grid.script.paths import Folders
+from vc3ph.grid.script.paths import Folders, read_lines
 from vc3ph.grid.script.syntax import Parameter, number, split, statements
-from vc3ph.inputs.text import read_text
 
 Coordinates = dict[str, tuple[float, float]]
 
@@ -19,7 +18,7 @@ def read_coordinates(
     """The rows "bus, x, y" of the file that the parameters name."""
     try:
         path = folders.file(parameters, place)[0]
-        text = read_text(path).lower()
+        text = read_lines(path).lower()
     except InputError as error:
         message = f"{error.problem} (it only holds the coordinates for maps)"
         findings.warn("no-coordinates", message, Place(error.file or place.file, error.line))
@@ -33,7 +32,8 @@ def read_coordinates(
             coordinates[bus.partition(".")[0]] = float(x), float(y)
         except ValueError:
             is_heading = not coordinates and not re.search(r"\d", row)
-            if not is_heading and len(row.replace(",", " ").split()) > 1:
+            is_unplaced = row.startswith(",") or len(row.replace(",", " ").split()) < 2
+            if not is_heading and not is_unplaced:
                 message = 'this line is not "bus, x, y", so its bus is left off maps'
                 findings.warn("bad-coordinates", message, Place(str(path), line))
     return coordinates

@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from vc3ph.grid.findings import Findings, Place, refusal
-from vc3ph.grid.script.paths import Folders
+from vc3ph.grid.script.paths import Folders, read_lines
 from vc3ph.grid.script.syntax import Parameter, is_yes, number, split
 from vc3ph.inputs.limits import MAX_FILE_BYTES, MAX_STEPS
-from vc3ph.inputs.text import read_text
 
 PACKED_TYPES = {"sngfile": "<f4", "dblfile": "<f8"}
 
@@ -56,7 +55,7 @@ def reference(value: str, folders: Folders, place: Place) -> Reference:
 
 def read_names(source: Reference) -> list[str]:
     """The first word of each line."""
-    rows = (split(line) for line in read_text(source.path).split("\n")[source.header :])
+    rows = (split(line) for line in read_lines(source.path).split("\n")[source.header :])
     return [row[0].value for row in rows if row and row[0].value]
 
 
@@ -65,7 +64,7 @@ def read_columns(source: Reference, count: int, findings: Findings) -> list[list
     if source.form in PACKED_TYPES:
         columns = _packed_columns(source, count)
     else:
-        lines = read_text(source.path).rstrip().split("\n")
+        lines = read_lines(source.path).rstrip().split("\n")
         plain = _one_plain_column(lines, source) if count == 1 else None
         columns = plain or _text_columns(lines, source, count, findings)
     if not 0 < len(columns[0]) <= MAX_STEPS:

@@ -8,6 +8,7 @@ from pathlib import Path, PureWindowsPath
 from vc3ph.errors import InputError, did_you_mean
 from vc3ph.grid.findings import Findings, Place, refusal
 from vc3ph.grid.script.syntax import Parameter
+from vc3ph.inputs.text import decode, read_text
 
 
 class Folders:
@@ -100,9 +101,25 @@ class Folders:
     def _missing(self, name: str, place: Place) -> InputError:
         if self._find(name, place, folder=True):
             return refusal("missing-file", f'"{name}" is a folder; name a file in it', place)
-        hint = did_you_mean(PureWindowsPath(name).name, self._listings.get(self.current, ()))
+        stem, unread = PureWindowsPath(name).stem.lower(), self._listings.get(self.current, {})
+        near = [
+            entry
+            for entry, paths in unread.items()
+            if paths[0] not in self.open_scripts and did_you_mean(stem, [Path(entry).stem])
+        ]
+        hint = did_you_mean(PureWindowsPath(name).name, near)
         cure = hint or f'; copy it into "{self.current.absolute()}" or correct the name'
         return refusal("missing-file", f'there is no file "{name}"{cure}', place)
+
+
+def read_lines(path: Path) -> str:
+    """A file's text. Programs that export models leave a stray NUL at the end of some lines."""
+    try:
+        return read_text(path)
+    except InputError as error:
+        if error.line is None:
+            raise
+    return decode(re.sub(rb"(?<!\0)\0{1,4}(?=[\r\n])", b"", path.read_bytes()), str(path))
 
 
 def _run_on(parameters: Sequence[Parameter]) -> list[str]:

@@ -10,11 +10,10 @@ from vc3ph.grid.findings import Findings, Place, refusal
 from vc3ph.grid.script.coordinates import Coordinates, one_coordinate, read_coordinates
 from vc3ph.grid.script.objects import SOURCE, Objects
 from vc3ph.grid.script.options import Options
-from vc3ph.grid.script.paths import Folders
+from vc3ph.grid.script.paths import Folders, read_lines
 from vc3ph.grid.script.syntax import Parameter, split, statements, substitute, written
 from vc3ph.grid.script.vocabulary import vocabulary
 from vc3ph.inputs.limits import MAX_INCLUDE_DEPTH
-from vc3ph.inputs.text import read_text
 
 MAX_READS_OF_ONE_FILE = 1000
 MAX_SCRIPT_LINES = 10_000_000
@@ -95,7 +94,7 @@ class _Reader:
         self.lines = 0
 
     def read(self, path: Path) -> None:
-        file, text = str(path), read_text(path)
+        file, text = str(path), read_lines(path)
         self.lines += text.count("\n")
         if self.lines > MAX_SCRIPT_LINES:
             raise refusal("limit", f"the model has over {MAX_SCRIPT_LINES:,} lines", Place(file))
