@@ -1,0 +1,204 @@
+"""The central optimum, reached by relaying messages along a spanning tree of the meters.
+
+At each step the meters run a few rounds of accelerated projected ascent on the dual of the
+soft-limited problem, going on from the last step's prices:
+
+    q      = clip(−kvar_per_pull · Xᵀ y)
+    model  = v + X (q − q_read) − ε y
+    price⁺ = [y + s (model − high)]₊ + [y + s (model − low)]₋
+    y      = price⁺ + momentum · (price⁺ − price)
+
+v and q_read are a reading and the output in force when it was taken. A round takes two sweeps of
+the tree, for X (q − q_read) and Xᵀ price⁺; all else is each meter's own arithmetic.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from vc3ph.arrays import Floats, Phasors
+from vc3ph.control.compiled import compiled
+from vc3ph.control.curtailment import Curtailment, Offer, even_cuts, least_cuts
+from vc3ph.control.model import Communication, GridModel, Reading, SetPoints
+from vc3ph.control.observer import Observer, noise_margin_pu, smoothing_for
+from vc3ph.control.problem import Sharing, Watch, carried, check_options, pose
+from vc3ph.control.relay_tuning import gain_on_bad_links, gain_on_broken_tree, safe_steps
+from vc3ph.control.tree import Topic, Tree
+from vc3ph.errors import InputError
+
+ROUNDS, ROUNDS_WHEN_CURTAILING, MOST_ROUNDS = 10, 30, 1000
+# The rounds stop early once every meter's model voltage is this near to where it belongs, in pu².
+SETTLED = 1e-5
+
+
+class _Prices(NamedTuple):
+    """Each meter's price and each inverter's pull, Rᵀ price + j Xᵀ price; and both at y."""
+
+    price: Floats
+    pull: Phasors
+    y: Floats
+    pull_of_y: Phasors
+    rounds_uphill: int
+
+
+@dataclass
+class Relay:
+    """The central optimum's effort from messages along a spanning tree; radial feeders only.
+
+    Attributes:
+        rounds: the most rounds of messages in a step; by default 10, or 30 when curtailing.
+        watch: hold the inverters' own nodes in band (ders), or every customer (customers).
+        curtailment: give up the least energy (least), or the same share from every owner (even).
+        smoothing: the weight of a new reading in the noise filter; by default from the noise.
+    """
+
+    rounds: int | None = None
+    watch: Watch = "ders"
+    curtailment: Sharing = "least"
+    smoothing: float | None = None
+
+    def __post_init__(self) -> None:
+        check_options("relay", self.watch, self.curtailment, self.smoothing)
+        if self.rounds is not None and not 1 <= self.rounds <= MOST_ROUNDS:
+            raise InputError(f"relay.rounds is {self.rounds}; give 1 to {MOST_ROUNDS}")
+        self.watches_customers = self.watch == "customers"
+
+    def start(self, model: GridModel) -> None:
+        self._steps = self._messages = self._hops = 0
+        self._set_up(model)
+        self._resume_from(np.zeros(len(self._problem.meters)))
+
+    def update(self, model: GridModel) -> None:
+        meters, observer = self._problem.meters, self._observer
+        self._set_up(model)
+        self._observer.carry_over(observer)
+        self._resume_from(carried(self._prices.price, meters, self._problem.meters, 0))
+
+    def step(self, reading: Reading) -> Floats | SetPoints:
+        problem, tree, seen = self._problem, self._tree, self._observer
+        seen.read(reading)
+        tree.begin_step(reading.failed_links)
+        offer = self._offer(reading, problem.curtailment) if problem.curtailment else None
+        s = self._s_when_broken if tree.broken else self._s
+
+        q_kvar, p_kw = self._answer(reading, offer)
+        for _ in range(self._rounds):
+            price, _, y, _, _ = self._prices
+            v = seen.v_squared + tree.effect(Topic.VOLTAGE, p_kw, q_kvar, seen.p_kw, seen.q_kvar)
+            price, uphill, distance = _ascend(
+                price, y, v, s, problem.softness, problem.low, problem.high
+            )
+            # Momentum and stopping need every meter's word, which only a reliable tree can give.
+            self._prices = _Prices(
+                *_accelerate(price, tree.pull(price), uphill and tree.reliable, *self._prices)
+            )
+            q_kvar, p_kw = self._answer(reading, offer)
+            if distance < SETTLED and tree.reliable:
+                break
+
+        self._count_messages()
+        return q_kvar if offer is None else SetPoints(q_kvar, offer.cap_kw(p_kw))
+
+    @property
+    def communication(self) -> Communication:
+        nodes, steps = self._problem.nodes, max(self._steps, 1)
+        links = tuple((nodes[near], nodes[far]) for near, far in self._tree.links.tolist())
+        return Communication(links, self._messages / steps, self._hops / steps)
+
+    def _answer(self, reading: Reading, offer: Offer | None) -> tuple[Floats, Floats]:
+        """Each inverter's best q and p at the prices y. Without an offer, p is left as read."""
+        pull = self._prices.pull_of_y
+        if offer is None:
+            q_kvar = _best_q(pull, self._problem.kvar_per_pull, reading.kvar_limit)
+            return q_kvar, self._observer.p_kw
+        if self.curtailment == "even":
+            cut_kw = even_cuts(offer, pull.real, partial(self._tree.total, Topic.SHARE))
+        else:
+            cut_kw = least_cuts(offer, pull)
+        return offer.best_q(pull.imag, cut_kw), offer.sun_kw - cut_kw
+
+    def _offer(self, reading: Reading, curtailment: Curtailment) -> Offer:
+        seen, tree = self._observer, self._tree
+        sun_kw, idle_kvar = curtailment.sun_kw(reading), np.zeros_like(seen.q_kvar)
+        free = seen.v_squared + tree.effect(Topic.FREE, sun_kw, idle_kvar, seen.p_kw, seen.q_kvar)
+        over, under = free > self._problem.high, free < self._problem.low
+        return curtailment.offer(reading, over, under, partial(tree.total, Topic.PHASES))
+
+    def _set_up(self, model: GridModel) -> None:
+        if model.lines.loop:
+            raise InputError(
+                f"relay needs a radial feeder for its sweeps, and {model.lines.loop} closes a "
+                "loop; open the loop, or use central or voltvar, which serve meshed feeders",
+                element=model.lines.loop,
+            )
+        self._rounds = rounds = self.rounds or (ROUNDS_WHEN_CURTAILING if model.curtail else ROUNDS)
+        smoothing = self.smoothing or smoothing_for(model)
+        margin_pu = noise_margin_pu(model, smoothing)
+        self._problem = problem = pose(model, self.watch, self.curtailment, margin_pu)
+        self._observer = Observer(problem.meters, model, smoothing)
+        self._tree = Tree(model, problem.terminals, rounds)
+        safe = safe_steps(problem)
+        gain = gain_on_bad_links(model.impairments, rounds, self._tree.depth)
+        self._s = safe * gain
+        self._s_when_broken = safe * min(gain, gain_on_broken_tree(model.impairments, rounds))
+        self.tuning = {
+            "rounds": rounds,
+            "softness": problem.softness,
+            "smoothing": smoothing,
+            "margin_pu": margin_pu,
+            "gain": gain,
+        }
+
+    def _resume_from(self, price: Floats) -> None:
+        pull = price @ self._problem.r + 1j * (price @ self._problem.x)
+        self._prices = _Prices(price, pull, price, pull, 0)
+
+    def _count_messages(self) -> None:
+        tree = self._tree
+        self._steps += 1
+        self._messages += 2 * len(tree.links) * tree.sweeps
+        self._hops += 2 * tree.depth * tree.sweeps
+
+
+@compiled
+def _best_q(pull: Phasors, kvar_per_pull: Floats, kvar_limit: Floats) -> Floats:
+    q_kvar = np.empty(len(pull))
+    for j in range(len(pull)):
+        q_kvar[j] = min(max(-kvar_per_pull[j] * pull[j].imag, -kvar_limit[j]), kvar_limit[j])
+    return q_kvar
+
+
+@compiled
+def _ascend(
+    price: Floats, y: Floats, v: Floats, s: Floats, softness: float, low: float, high: float
+) -> tuple[Floats, bool, float]:
+    """The new prices; whether the momentum still leads uphill; and the steepest slope left."""
+    new_price, climb, distance = np.empty(len(y)), 0.0, 0.0
+    for i in range(len(y)):
+        model = v[i] - softness * y[i]
+        new_price[i] = max(y[i] + s[i] * (model - high), 0) + min(y[i] + s[i] * (model - low), 0)
+        slope = (new_price[i] - y[i]) / s[i]
+        climb += slope * (new_price[i] - price[i])
+        distance = max(distance, abs(slope))
+    return new_price, climb > 0, distance
+
+
+@compiled
+def _accelerate(
+    new_price: Floats,
+    new_pull: Phasors,
+    uphill: bool,
+    price: Floats,
+    pull: Phasors,
+    y: Floats,
+    pull_of_y: Phasors,
+    rounds_uphill: int,
+) -> tuple[Floats, Phasors, Floats, Phasors, int]:
+    """Nesterov's step. The pull is linear in the prices, so it runs ahead without a sweep."""
+    rounds_uphill = rounds_uphill + 1 if uphill else 0
+    momentum = rounds_uphill / (rounds_uphill + 3)
+    y = new_price + momentum * (new_price - price)
+    pull_of_y = new_pull + momentum * (new_pull - pull)
+    return new_price, new_pull, y, pull_of_y, rounds_uphill
