@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from vc3ph.arrays import Flags, Floats, Indices
-from vc3ph.control.model import GridModel
+from vc3ph.control.model import GridModel, Reading
 
 # Two nodes are one if the reactance between them is under this share of that to the source.
 NEGLIGIBLE_REACTANCE = 1e-4
@@ -60,6 +60,15 @@ class Agents:
         paid = np.where(cost > 0, cost, least)
         able = self.model.kvar_max > 0
         return self.kvar_max**2 / np.where(self.kvar_max > 0, self.total(paid * able), 1.0)
+
+    @cached_property
+    def full_price(self) -> Floats:
+        """The price at which each agent gives all it has; 0 if it has nothing."""
+        return self.kvar_max / np.where(self.flexibility > 0, self.flexibility, 1.0)
+
+    def online(self, reading: Reading) -> Flags:
+        """Whether any of each agent's inverter phases is online."""
+        return self.total(reading.online) > 0 if self._merged else reading.online[self.head]
 
     def total(self, per_inverter: Floats | Flags) -> Floats:
         """The sum over each agent's inverter phases."""

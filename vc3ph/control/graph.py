@@ -30,6 +30,7 @@ class Graph:
     """
 
     agents: Agents
+    coupling: Coupling
     y: Floats
     linked: Flags
     blocks: list[slice]
@@ -58,12 +59,31 @@ def communication_graph(model: GridModel, coupling: Coupling = "phase") -> list[
     return [(model.nodes[i], model.nodes[j]) for i, j in graph.agents.head[graph.pairs]]
 
 
-def build_graph(agents: Agents, coupling: Coupling) -> Graph:
-    """Y and its links, with or without the coupling between phases."""
-    return _full_graph(agents) if coupling == "full" else _per_phase_graph(agents)
+def build_graph(agents: Agents, coupling: Coupling, least_spacing: float = 0.0) -> Graph:
+    """Y and its links, with or without the coupling between phases.
+
+    An agent nearer to another than `least_spacing` times its reactance to the source is moved out
+    on a stub to that distance. Y is then no longer exact, and far better conditioned.
+    """
+    x = reciprocal_x(agents.model)[np.ix_(agents.head, agents.head)]
+    stubs = np.zeros(len(agents))
+    for phase in agents.phases:
+        own = x.diagonal()[phase]
+        between = np.abs(own[:, None] + own - 2 * x[phase, phase])
+        np.fill_diagonal(between, np.inf)
+        stubs[phase] = np.maximum(least_spacing * own - between.min(axis=1), 0) / 2
+    taps = no_load_v_squared(agents.model)[agents.head, None]
+    if coupling == "full" and len(agents):
+        y, linked = _full_inverse(agents.x / taps + np.diag(stubs))
+        blocks = [slice(0, len(agents))]
+    else:
+        y, linked = _per_phase_inverse(x + np.diag(stubs), agents)
+        blocks = agents.phases
+    np.fill_diagonal(linked, False)
+    return Graph(agents, coupling, y / taps, linked, blocks)
 
 
-def _per_phase_graph(agents: Agents) -> Graph:
+def _per_phase_inverse(x: Floats, agents: Agents) -> tuple[Floats, Flags]:
     """Y = Σ over cliques of (X on the clique)⁻¹, less the like for each bus that two cliques share.
 
     On a radial feeder this is X_C⁻¹ exactly. Where that inverse is not quite sparse (loops, delta
@@ -71,7 +91,6 @@ def _per_phase_graph(agents: Agents) -> Graph:
     inverse agrees with X_C along every link.
     """
     model = agents.model
-    x = reciprocal_x(model)[np.ix_(agents.head, agents.head)]
     bus = model.lines.bus[model.terminals.plus[agents.head]].tolist()
     parent = model.lines.parent.tolist()
     y = np.zeros_like(x)
@@ -85,8 +104,7 @@ def _per_phase_graph(agents: Agents) -> Graph:
                 block = np.ix_(members, members)
                 y[block] += times * _inverse(x[block])
                 linked[block] = True
-    np.fill_diagonal(linked, False)
-    return Graph(agents, y / no_load_v_squared(model)[agents.head, None], linked, agents.phases)
+    return y, linked
 
 
 def _cliques(parent: list[int], at_bus: dict[int, list[int]]) -> Counter[tuple[int, ...]]:
@@ -115,16 +133,12 @@ def _cliques(parent: list[int], at_bus: dict[int, list[int]]) -> Counter[tuple[i
     return cliques
 
 
-def _full_graph(agents: Agents) -> Graph:
-    taps = no_load_v_squared(agents.model)[agents.head, None]
-    x = agents.x / taps
-    y = _inverse(x.T) if len(agents) else x
+def _full_inverse(x: Floats) -> tuple[Floats, Flags]:
+    y = _inverse(x.T)
     size = np.sqrt(np.abs(y.diagonal()))
     linked = np.abs(y) > LEAST_WEIGHT * size[:, None] * size
     linked |= linked.T
-    y = y * linked / taps
-    np.fill_diagonal(linked, False)
-    return Graph(agents, y, linked, [slice(0, len(agents))] if len(agents) else [])
+    return y * linked, linked
 
 
 def _inverse(x: Floats) -> Floats:

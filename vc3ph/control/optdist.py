@@ -1,6 +1,18 @@
-"""`optdist`: OptDist-VC made safe to switch on."""
+"""`optdist`: OptDist-VC made safe to switch on.
+
+An agent keeps only the message of the paper's update, its price m = f′(q̂) + ST(ξ + c q̂). At rest
+that update has q = clip(m / f″) and λ = −Y m, so q̂, ξ and λ are read back from the prices instead
+of being remembered, and none of them can wind up. With λ = λ_high − λ_low, agent i does
+
+    λ_i = [−Σ_j Y_ij m_j + γ_i (v_i − v_high)]₊ + [−Σ_j Y_ij m_j + γ_i (v_i − v_low)]₋
+    m_i ← m_i − α_i (λ_i + Σ_j Y_ij m_j)
+    q_i = m_i / f_i″, clipped to its limits
+
+It comes to rest where the paper's does. Where the band cannot be reached, λ leaks and m is capped.
+"""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -9,36 +21,60 @@ from vc3ph.control.agents import find_agents
 from vc3ph.control.graph import Coupling, build_graph
 from vc3ph.control.model import GridModel, Reading
 from vc3ph.control.neighbours import Neighbours
+from vc3ph.control.options import Positive
+from vc3ph.control.stability import Smoother
+from vc3ph.control.tuning import LEAST_SPACING, RELEASE, needed_coupling, summary, tune
 
 
 @dataclass
 class OptDist:
-    """OptDist-VC with steps tuned from the model."""
+    """Holds the band at the least Σ cost · (q / kvar_max)² / 2, with no steps to choose.
 
-    coupling: Coupling = "phase"
+    Attributes:
+        coupling: "phase" links agents within a phase; "full" keeps the cross-phase terms of X_C
+            and links nearly every pair; "auto" does so where those terms are strong.
+        speed: a factor on the tuned gain.
+    """
 
-    def start(self, model: GridModel) -> None:
-        self._agents = agents = find_agents(model)
-        graph = build_graph(agents, self.coupling)
-        self._neighbours = Neighbours(graph)
-        self.communication = self._neighbours.links.communication
-        self._alpha = 1.6 / np.abs(graph.y).sum(axis=1)
-        reach = np.abs(agents.x) @ agents.flexibility
-        self._gamma = (
-            1 / (1 + model.impairments.delay_steps) / max(reach.max(initial=0), 1e-9) / self._alpha
-        )
-        self._cap = 3 / np.maximum(agents.kvar_max, 1e-9)
-        self._band = model.low_pu**2, model.high_pu**2
-        self._price = np.zeros(len(agents))
+    coupling: Literal[Coupling, "auto"] = "phase"
+    speed: Positive = 1.0
 
     def step(self, reading: Reading) -> Floats:
-        v = self._agents.v_squared(reading.voltage_pu)
-        pull = self._neighbours.weighted_sum(self._price, reading)
-        low, high = self._band
-        multiplier = np.maximum(self._gamma * (v - high) - pull, 0) + np.minimum(
-            self._gamma * (v - low) - pull, 0
-        )
-        self._price = np.clip(
-            self._price - self._alpha * (multiplier + pull), -self._cap, self._cap
-        )
-        return self._agents.share_out(self._price * self._agents.flexibility, reading.kvar_limit)
+        tuned, price = self._tuned, self._price
+        v = self._agents.v_squared(self._smooth(reading.voltage_pu))
+        pull = self._neighbours.weighted_sum(price, reading)
+
+        above, below = v - self._v_high, v - self._v_low
+        gamma = tuned.gamma * np.maximum(np.abs(price) / tuned.boost_from, 1)
+        multiplier = np.maximum(gamma * np.maximum(above, RELEASE * above) - pull, 0)
+        multiplier += np.minimum(gamma * np.minimum(below, RELEASE * below) - pull, 0)
+        multiplier -= tuned.leak * (multiplier - _within(multiplier, tuned.hard_multiplier))
+        price = _within(price - tuned.alpha * (multiplier + pull), tuned.price_cap)
+
+        self._price = price * self._agents.online(reading)
+        return self._agents.share_out(self._agents.flexibility * price, reading.kvar_limit)
+
+    def start(self, model: GridModel) -> None:
+        self._take(model)
+        self._price: Floats = np.zeros(len(self._agents))
+
+    def update(self, model: GridModel) -> None:
+        earlier = self._agents
+        self._take(model)
+        self._price = self._agents.carried_over(earlier, self._price)
+
+    def _take(self, model: GridModel) -> None:
+        self._agents = agents = find_agents(model)
+        coupling = needed_coupling(agents) if self.coupling == "auto" else self.coupling
+        graph = build_graph(agents, coupling, LEAST_SPACING)
+        self._neighbours = Neighbours(graph)
+        self._smooth = Smoother(model.impairments)
+        self._tuned = tune(graph, self.speed)
+        self._v_low, self._v_high = model.low_pu**2, model.high_pu**2
+        self.tuning = summary(graph, self._tuned)
+        self.communication = self._neighbours.links.communication
+
+
+def _within(values: Floats, bound: Floats) -> Floats:
+    # np.clip takes several times as long on arrays this small.
+    return np.minimum(np.maximum(values, -bound), bound)
