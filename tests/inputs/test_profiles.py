@@ -95,6 +95,11 @@ def test_a_date_column_joins_the_clock_times(saved):
         read_profiles(saved(rows + "2024-02-01,00:15,1,0\n"))
 
 
+def test_a_date_column_alone_is_the_time_and_other_columns_do_no_harm(saved):
+    assert read_profiles(saved(with_times("2024-01-31 12:00", "Date"))).start_s == NOON
+    assert read_profiles(saved("hour,time,load,pv,data\n12,43200,1,0,x\n")).start_s == NOON
+
+
 def test_a_day_of_24_seconds_gets_a_warning(saved, caplog):
     read_profiles(saved(with_times("|".join(map(str, range(24))))))
     assert "time (h)" in caplog.text

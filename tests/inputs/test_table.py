@@ -44,6 +44,8 @@ SAME = {
     "units in cells": PLAIN.replace("5.5", "5.5 kW").replace("1500", "1.5MVA"),
     "pandas index": f",{HEADER}0,pv1,007,a,5.5,10\n1,pv2,NA,bc,1200,1500\n",
     "text formula": PLAIN.replace("007", '"=""007"""'),
+    "one column": "".join(f'"{line}"\n' for line in PLAIN.splitlines()),
+    "joined files": "".join(f"{HEADER}{row}\n" for row in ROWS.splitlines()),
     "short rows": HEADER.replace("kva", "kva,cost") + ROWS,
     "long note": HEADER.replace("kva", "kva,notes") + ROWS.replace("10\n", '10,"roof,\nsouth"\n'),
 }
@@ -64,6 +66,7 @@ REFUSED = {
     "unclear point": ("name;bus;phases;kw;kva\npv1;1;a;1.200;1500\n", 2, "1.2 or 1200"),
     "open quote": (HEADER + '"' + ROWS, 2, "quote"),
     "ditto marks": (f"{HEADER[:-1]},notes\n" + ROWS.replace("\n", ',"\n'), 2, "quote"),
+    "other separator": (PLAIN + "pv3;1;a;1;2\n", 4, "one cell"),
     "totals": (PLAIN + "Total,,,1205.5,1510\n", 4, "totals"),
     "commented row": (HEADER + "#" + ROWS, 2, "comment"),
     "wrong unit": (PLAIN.replace("kw,", "kw (per phase),"), 1, "give it in kw"),
@@ -107,8 +110,9 @@ def test_any_other_column_is_left_with_a_warning(saved, caplog, header):
     assert f'columns not used: "{header}"' in caplog.text
 
 
-def test_a_foreign_code_page_gets_a_warning(saved, caplog):
-    read_ders(saved(PLAIN.replace("pv1", "крыша"), encoding="cp1251"))
+@pytest.mark.parametrize(("name", "encoding"), [("крыша", "cp1251"), ("パネル", "cp932")])
+def test_a_foreign_code_page_gets_a_warning(saved, caplog, name, encoding):
+    read_ders(saved(PLAIN.replace("pv1", name), encoding=encoding))
     assert "save the file as UTF-8" in caplog.text
 
 

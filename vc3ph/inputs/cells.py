@@ -90,7 +90,8 @@ class Table:
         values = _plain_numbers(self.cells[name], thousands)
         factor = self._factor(name, self.headings[name].unit)
         if values is not None:
-            return values * factor
+            with np.errstate(over="ignore"):
+                return values * factor
         texts = self.text(name)
         known: dict[str, float] = {}
         for row, text in enumerate(texts):

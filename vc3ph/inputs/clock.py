@@ -2,8 +2,6 @@
 
 import re
 
-DAY_S = 86_400
-
 CLOCK = (
     r"(?P<hour>\d{1,5})(?=:\d\d| ?[ap]\.?m)(?::(?P<minute>[0-5]\d))?"
     r"(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?(?: ?(?P<half>[ap])\.?m\.?)?"

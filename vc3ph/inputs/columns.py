@@ -19,6 +19,7 @@ class Column:
 
     `units` maps each unit it may be stated in to a factor; a column of text has none.
     With `per_element`, a header "name.ELEMENT" is a further column of the same kind.
+    A column that `stands_in_for` another takes its place where that one is absent.
     """
 
     name: str
@@ -26,6 +27,7 @@ class Column:
     units: Mapping[str, float] = field(default_factory=dict)
     required: bool = False
     per_element: bool = False
+    stands_in_for: str | None = None
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Layout:
     def misspelt(self, header: str, present: Collection[str]) -> str | None:
         """Return the column that an unknown header was probably meant to be, or None."""
         word = keyword(re.split(r"[(\[]", header)[0])[:100]
-        absent = [column for column in self.columns if column.name not in present]
+        absent = [c for c in self.columns if c.name not in present and not c.stands_in_for]
         spellings = {s: c.name for c in absent for s in (keyword(c.name), *c.aliases) if len(s) > 1}
         near = difflib.get_close_matches(word, spellings, n=1, cutoff=0.72)
         near += [s for s in spellings if len(word) > 3 and s.startswith(word)]

@@ -18,6 +18,7 @@ BETWEEN_CELLS = "\x00"
 _DELIMITERS = ",;\t|"
 _CELLS_PER_BATCH = 200_000
 _END = "\x00end\n"
+_ONE_CELL = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _DECORATION = re.compile(r"```\w*|[-=+|:\s]*")
 
 Record = tuple[int, list[str]]
@@ -40,17 +41,31 @@ def split_sheet(text: str, layout: Layout, file: str) -> Sheet:
     # Counting is far quicker than parsing, so a file that is much too long is refused at once.
     if (line_count := text.count("\n")) > MAX_STEPS + MAX_TITLE_LINES:
         layout.check_size(line_count, 1, file)
+    text = _unquote_lines(text)
     top = list(itertools.islice(_lines(text, file), MAX_TITLE_LINES + 1))
     delimiter, above = _find_header(top, layout, file)
     records = _records(itertools.islice(_lines(text, file), above, None), delimiter, above, file)
     header_line, headers = next(records)
     _check_titles(top[:above], delimiter, sum(map(bool, headers)), file)
     may_shift = delimiter == "," and len(headers) > len(layout.header.split(","))
-    rows = _data_rows(records, len(headers), may_shift, file)
+    # Joined files repeat their header.
+    rows = _data_rows(
+        (record for record in records if record[1] != headers), len(headers), may_shift, file
+    )
     first = list(itertools.islice(rows, 1))
     units = first.pop()[1] if first and layout.is_units(first[0][1]) else [""] * len(headers)
     columns, lines = _gather(itertools.chain(first, rows), len(headers), layout, file)
     return Sheet(delimiter, header_line, headers, units, columns, lines)
+
+
+def _unquote_lines(text: str) -> str:
+    """Undo the quotes that a spreadsheet puts round whole lines when they sit in one column."""
+    head = [line for line in text[:10_000].split("\n")[:4] if line]
+    if len(head) < 2 or not all(_ONE_CELL.fullmatch(line) for line in head):
+        return text
+    if not any(sum(map(is_number, re.split("[,;]", line[1:-1]))) > 1 for line in head):
+        return text
+    return _ONE_CELL.sub(lambda line: line[1].replace('""', '"'), text)
 
 
 def _lines(text: str, file: str) -> Iterator[str]:
@@ -140,6 +155,9 @@ def _data_rows(
     for line, cells in records:
         if not (cells and cells[0][:1].isalnum()) and _is_filler(cells, file, line):
             continue
+        if len(cells) == 1:
+            problem = "the line has one cell; use the header's separator, or begin a note with #"
+            raise InputError(problem, file=file, line=line)
         if len(cells) != width:
             shifted = may_shift and len(cells) > width and "." not in "".join(cells)
             if shifted or "".join(cells[width:]).strip():

@@ -82,7 +82,7 @@ def read_ders(source: Source) -> tuple[Inverter, ...]:
             _check_unique(name, inverters)
             bus, phases = _parse_terminal(bus, phases)
             kw, kva, kvar_max, cost = _check_ratings(*ratings)
-            connection = _parse_connection(connection, phases)
+            connection = _parse_connection(connection)
             controlled = _parse_controlled(controllable, phases)
         controlled = controlled if kvar_max else ""
         inverters[name] = Inverter(
@@ -127,6 +127,11 @@ def _parse_terminal(bus_text: str, phases_text: str) -> tuple[str, str]:
     """Return the bus and the phases. The bus may list its nodes as OpenDSS does: 671.1.2."""
     bus, _, nodes = parse_name(bus_text, "bus").partition(".")
     on_bus = parse_phases(nodes)
+    if re.fullmatch(r"\d+e[-+]\d+", nodes):
+        raise InputError(
+            f"the bus {quoted(bus_text)} is a name that a spreadsheet has made a number; "
+            "format the column as text, and type it again"
+        )
     if not bus or (not on_bus and nodes.strip("0.")):
         raise InputError(
             f"the bus {quoted(bus_text)} is not clear; give its name alone, with no dot, "
@@ -172,16 +177,10 @@ def _check_ratings(
     return kw, kva, kvar_max, cost
 
 
-def _parse_connection(text: str, phases: str) -> Connection | None:
+def _parse_connection(text: str) -> Connection | None:
     if keyword(text) not in _CONNECTIONS or (text.strip("-–") and not keyword(text)):
         raise InputError(f"connection is {quoted(text)}; write wye or delta, or leave it empty")
-    connection = _CONNECTIONS[keyword(text)]
-    if connection == "delta" and len(phases) == 1:
-        raise InputError(
-            f"a delta inverter sits between phases, but phases is only {phases}; "
-            "write ab, bc, ac or abc"
-        )
-    return connection
+    return _CONNECTIONS[keyword(text)]
 
 
 def _controllable_column(table: Table) -> list[str]:

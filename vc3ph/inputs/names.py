@@ -27,7 +27,7 @@ def parse_name(text: str, what: str) -> str:
     if _CONTROL.search(name):
         raise InputError(
             f"the {what} {quoted(name)} holds a tab, a line break or another control character; "
-            "remove it"
+            "remove it, and save the file as UTF-8"
         )
     if len(name) > MAX_NAME_LENGTH:
         raise InputError(f"the {what} {quoted(name)} is over {MAX_NAME_LENGTH} characters long")

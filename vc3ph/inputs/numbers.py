@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "\u200b": None})
+# A raised digit marks a footnote, and must not become one more digit of the number.
+_SIGNS |= dict.fromkeys(map(ord, "⁰¹²³⁴⁵⁶⁷⁸⁹"), "^")
 _NUMBER_AND_UNIT = re.compile(r"([-+]?[.,]?\d[\d.,' ]*(?:e[-+]?\d+)?)(.*)", re.DOTALL)
 
 
@@ -18,7 +20,7 @@ _STYLES = {".": _style(".", ",' "), ",": _style(",", ".' ")}
 
 def split_unit(text: str) -> tuple[str, str]:
     """Return "5,3 kW" as ("5,3", "kw"). The first is empty unless the text begins with a number."""
-    found = _NUMBER_AND_UNIT.match(unicodedata.normalize("NFKC", text).translate(_SIGNS).lower())
+    found = _NUMBER_AND_UNIT.match(unicodedata.normalize("NFKC", text.translate(_SIGNS)).lower())
     return (found[1].strip(), found[2].strip()) if found else ("", text)
 
 

@@ -24,7 +24,7 @@ _LAYOUT = Layout(
         Column("time", _TIME_ALIASES, TIME_UNITS, required=True),
         Column("load", units=_MULTIPLIER, required=True, per_element=True),
         Column("pv", ("solar",), _MULTIPLIER, required=True, per_element=True),
-        Column("date"),
+        Column("date", stands_in_for="time"),
     ),
 )
 

@@ -5,7 +5,7 @@ import random
 import numpy as np
 
 from vc3ph.arrays import Floats
-from vc3ph.inputs.clock import DAY_S
+from vc3ph.clock import DAY_S
 from vc3ph.inputs.profiles import Profiles
 
 _STEP_S = 6.0

@@ -15,18 +15,20 @@ from vc3ph.errors import InputError, did_you_mean
 from vc3ph.inputs.cells import NEEDS_APOSTROPHE, Cells, Table, as_text, log
 from vc3ph.inputs.columns import Column, Heading, Layout, unit_of
 from vc3ph.inputs.delimited import BETWEEN_CELLS, split_sheet
-from vc3ph.inputs.names import parse_name, quoted
+from vc3ph.inputs.names import keyword, parse_name, quoted
 from vc3ph.inputs.text import read_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+# Each known column's position and meaning, by name.
+Found = dict[str, tuple[int, Heading]]
 
 # The second is what pandas calls a column that had no header.
 _UNNAMED = re.compile(r"\s*|Unnamed: \d+")
-# No Western word has so many accents in a row; Cyrillic and Chinese read as Western text do.
-_OTHER_CODE_PAGE = re.compile("[\xa1-\xff]{4,}")
+# No Western word has so many accents in a row; Cyrillic or Japanese, read as Western, has.
+_OTHER_CODE_PAGE = re.compile("[\x81-\x9f\xa1-\xffƒŒœŠšŽžŸˆ˜€‚„†‡‰‹›•—]{4,}|ƒ.ƒ.ƒ")
 
 
 def read_table(source: Source, layout: Layout) -> Table:
@@ -123,14 +125,15 @@ def _series_cells(series: pd.Series) -> Cells:
     )
 
 
-def _match(
-    headers: list[str], columns: Sequence[Cells], layout: Layout, source: str
-) -> dict[str, tuple[int, Heading]]:
-    """Return each known column's position and meaning, by name."""
-    found: dict[str, tuple[int, Heading]] = {}
+def _match(headers: list[str], columns: Sequence[Cells], layout: Layout, source: str) -> Found:
+    """Return the known columns. A misspelt one is an error, and any other a warning."""
+    found: Found = {}
     unknown = []
+    # Beside "time", a column "hour" is one more of the user's own.
+    words = set(map(keyword, headers))
+    outranked = {a for column in layout.columns if column.name in words for a in column.aliases}
     for position, header in enumerate(headers):
-        if heading := layout.recognise(header):
+        if keyword(header) not in outranked and (heading := layout.recognise(header)):
             name = heading.column.name
             if heading.element is not None:
                 name += "." + parse_name(heading.element, "element in the header")
@@ -142,13 +145,26 @@ def _match(
             unknown.append(header.strip())
         elif position > 0 and _is_stray(as_text(columns[position]), header):
             raise InputError(f"column {position + 1} has values but no header; name or delete it")
-    index = layout.columns[0]
-    if index.name not in found and headers and _is_index(headers[0], columns[0], index):
-        found[index.name] = 0, Heading(index)
+    found = _with_stand_ins(found, headers, columns, layout)
     _check_columns(found, unknown, layout)
     if unknown:
         more = f" and {len(unknown) - 5} more" if len(unknown) > 5 else ""
         log.warning("%s: columns not used: %s%s", source, ", ".join(map(quoted, unknown[:5])), more)
+    return found
+
+
+def _with_stand_ins(
+    found: Found, headers: list[str], columns: Sequence[Cells], layout: Layout
+) -> Found:
+    """Let a column such as "date", or else an unnamed index, take an absent one's place."""
+    found = dict(found)
+    by_name = {column.name: column for column in layout.columns}
+    for name, column in by_name.items():
+        if name in found and column.stands_in_for and column.stands_in_for not in found:
+            found[column.stands_in_for] = found.pop(name)[0], Heading(by_name[column.stands_in_for])
+    index = layout.columns[0]
+    if index.name not in found and headers and _is_index(headers[0], columns[0], index):
+        found[index.name] = 0, Heading(index)
     return found
 
 
@@ -168,9 +184,7 @@ def _is_index(header: str, cells: Cells, column: Column) -> bool:
     return any(texts)
 
 
-def _check_columns(
-    found: dict[str, tuple[int, Heading]], unknown: list[str], layout: Layout
-) -> None:
+def _check_columns(found: Found, unknown: list[str], layout: Layout) -> None:
     for header in unknown:
         if meant := layout.misspelt(header, found):
             raise InputError(

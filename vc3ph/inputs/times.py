@@ -9,8 +9,9 @@ from functools import cache
 import numpy as np
 
 from vc3ph.arrays import Floats
+from vc3ph.clock import DAY_S
 from vc3ph.inputs.cells import Table
-from vc3ph.inputs.clock import CLOCK, DAY_S, parse_clock
+from vc3ph.inputs.clock import CLOCK, parse_clock
 from vc3ph.inputs.names import quoted
 from vc3ph.inputs.numbers import split_unit
 
