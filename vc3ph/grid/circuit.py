@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from vc3ph.errors import InputError, did_you_mean
 from vc3ph.grid.engine import Engine, EngineError, new_engine
 from vc3ph.grid.findings import Place, refusal
+from vc3ph.grid.script.options import MAX_VOLTAGE_BASES
 from vc3ph.grid.script.reader import Script
+from vc3ph.grid.script.syntax import Parameter, written
 
 MAX_ITERATIONS = 500
 MAX_CONTROL_ITERATIONS = 200
@@ -84,9 +86,13 @@ def run_commands(circuit: Circuit) -> tuple[Engine, Effort]:
 
 
 def set_bases(engine: Engine, bases_kv: Mapping[str, float]) -> None:
+    if not bases_kv:
+        return
+    # Buses that a switch energises later take their bases from this list.
+    listed_kv = {*engine.Settings.VoltageBases(), *(kv * 3**0.5 for kv in bases_kv.values())}
+    engine.Settings.VoltageBases(sorted(filter(None, listed_kv))[:MAX_VOLTAGE_BASES])
     for bus, kv in bases_kv.items():
-        quotes = "()" if ")" not in bus else "[]" if "]" not in bus else '""'
-        engine.Text.Command(f"setkvbase bus={quotes[0]}{bus}{quotes[1]} kvln={kv!r}")
+        engine.Text.Command(f"setkvbase {written(Parameter('bus', bus), Place(bus))} kvln={kv!r}")
 
 
 def set_coordinates(engine: Engine, coordinates: Mapping[str, tuple[float, float]]) -> None:

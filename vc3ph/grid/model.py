@@ -1,9 +1,11 @@
-"""A user's OpenDSS model, read, repaired and checked."""
+"""A user's OpenDSS model: read, repaired, checked, and ready to be built any number of times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from vc3ph.errors import Finding
+from vc3ph.errors import Finding, InputError
+from vc3ph.grid import checks
+from vc3ph.grid.bases import repaired_bases_kv
 from vc3ph.grid.circuit import (
     Circuit,
     CommandError,
@@ -13,24 +15,36 @@ from vc3ph.grid.circuit import (
     set_bases,
     set_coordinates,
 )
-from vc3ph.grid.elements import conductor_voltages, each
-from vc3ph.grid.engine import Engine
+from vc3ph.grid.elements import conductor_voltages
+from vc3ph.grid.engine import Engine, EngineError
 from vc3ph.grid.findings import Findings, refusal
 from vc3ph.grid.network import Network, read_network
-from vc3ph.grid.script.reader import read_script
+from vc3ph.grid.ratings import drawn_kw, read_ratings
+from vc3ph.grid.script.reader import Script, read_script
+from vc3ph.grid.snapshot import solve_snapshot
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A circuit that is known to solve. It holds all its data, so it can go to another machine.
+
+    Attributes:
+        name: the name after `New Circuit.`, in lower case.
+        findings: the repairs and warnings.
+        load_kw, voltage_pu: the power that the loads draw, and each energised node's voltage, at
+            nominal load once the regulators and capacitor controls have settled.
+    """
+
     name: str
     path: Path
-    network: Network
+    network: Network = field(repr=False)
     findings: tuple[Finding, ...]
     load_kw: float
-    voltage_pu: dict[str, float]
-    circuit: Circuit
+    voltage_pu: dict[str, float] = field(repr=False)
+    circuit: Circuit = field(repr=False)
 
     def build(self) -> Engine:
+        """A new engine in snapshot mode, with taps and capacitors as the script leaves them."""
         engine = run_commands(self.circuit)[0]
         set_bases(engine, self.circuit.bases_kv)
         set_coordinates(engine, self.circuit.coordinates)
@@ -38,20 +52,46 @@ class Model:
 
 
 def load_model(path: str | Path) -> Model:
+    """Read a master file. Raises InputError, whose `findings` end with the error itself."""
     findings = Findings()
-    script = read_script(Path(path), findings)
-    circuit = circuit_of(script)
     try:
-        engine, _ = run_commands(circuit)
-    except CommandError as error:
-        raise explain(error, script) from None
-    engine.Text.Command("solve")
-    if not engine.Solution.Converged():
-        raise refusal("no-convergence", "the power flow does not converge", script.master)
+        script = read_script(Path(path), findings)
+        try:
+            return _checked_model(Path(path), script, findings)
+        except CommandError as error:
+            raise explain(error, script) from None
+        except EngineError as error:
+            raise explain(CommandError(None, error.args[1]), script) from None
+    except InputError as error:
+        own = error.findings or (Finding("unreadable-file", "error", None, str(error)),)
+        error.findings = findings.folded() + own
+        raise
+
+
+def _checked_model(path: Path, script: Script, findings: Findings) -> Model:
+    circuit = circuit_of(script)
+    engine, effort = run_commands(circuit)
+    effort = solve_snapshot(engine, effort, script)
+    volts = conductor_voltages(engine)
     network = read_network(engine)
-    pu = network.voltage_pu(conductor_voltages(engine)).tolist()
-    voltage_pu = {node.name: value for node, value in zip(network.nodes, pu, strict=True)}
-    load_kw = sum(float(engine.CktElement.TotalPowers()[0]) for _ in each(engine.Loads))
-    return Model(
-        engine.Circuit.Name(), Path(path), network, findings.folded(), load_kw, voltage_pu, circuit
-    )
+    ratings = read_ratings(engine, network)
+    if bases_kv := repaired_bases_kv(network, ratings, volts, script, findings):
+        circuit = replace(circuit, bases_kv=bases_kv)
+        set_bases(engine, bases_kv)
+        network = read_network(engine)
+    if not network.nodes or not all(node.base_v > 0 for node in network.nodes):
+        problem = "the source gives the circuit no voltage; check its bus1, basekv and phases"
+        raise refusal("no-source", problem, script.defined["vsource.source"], "vsource.source")
+    names = (node.name for node in network.nodes)
+    voltage_pu = dict(zip(names, network.voltage_pu(volts).tolist(), strict=True))
+    loads_kw = drawn_kw(engine)
+
+    checks.check_effort(effort, script, findings)
+    checks.check_ratings(ratings, network, script, findings)
+    checks.check_dead_buses(network, findings)
+    stranded = checks.check_dead_phases(engine, network, script, findings)
+    checks.check_idle_loads(loads_kw, network, stranded, script, findings)
+    checks.check_faults(engine, script, findings)
+    checks.check_voltages(voltage_pu, findings)
+    name = engine.Circuit.Name()
+    return Model(name, path, network, findings.folded(), sum(loads_kw), voltage_pu, circuit)

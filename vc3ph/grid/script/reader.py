@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from vc3ph.errors import did_you_mean
@@ -57,6 +58,11 @@ class Script:
     voltage_bases_kv: tuple[float, ...]
     max_iterations: int
     max_control_iterations: int
+
+    @cached_property
+    def states_bases(self) -> bool:
+        """Whether its bases are its own, and not picks from the engine's list of American ones."""
+        return bool(self.voltage_bases_kv) or "calcvoltagebases" not in self.commands
 
 
 def read_script(master: Path, findings: Findings) -> Script:
