@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from vc3ph.control.model import NO_LINKS, GridModel, Impairments, Reading
+from vc3ph.control.registry import make_controller
 from vc3ph.grid.linear import LineModel, Terminals
 
 BASE_V = 2400.0
@@ -90,3 +91,49 @@ def run_linear(controller, model, free_pu, steps, q_kvar=None, **faults):
         outputs.append(q_kvar)
         q_kvar = controller.step(reading_of(model, voltages[-1], q_kvar, **faults))
     return np.array(voltages), np.array(outputs)
+
+
+def started(name, model, **options):
+    controller = make_controller(name, options)
+    controller.start(model)
+    return controller
+
+
+def excess_pu(model, voltage_pu):
+    """How far the worst node is outside the band, at each step."""
+    outside = np.maximum(voltage_pu - model.high_pu, model.low_pu - voltage_pu)
+    return outside.max(axis=-1, initial=0)
+
+
+def stressed_pu(model, used):
+    """Voltages that come back to the band when every inverter absorbs that share of its kvar_max.
+
+    With a negative share, they are too low instead.
+    """
+    rise = model.x @ model.kvar_max * used
+    if used > 0:
+        return np.sqrt(model.high_pu**2 + rise - 0.02 * (1 - rise / rise.max()))
+    return np.sqrt(model.low_pu**2 + rise + 0.02 * (1 - rise / rise.min()))
+
+
+PAPER_NODES = ["1.1", "3.1", "5.1", "6.1"]
+THREE_PHASE_NODES = [f"{bus}.{phase}" for bus in (1, 3, 4, 6) for phase in (1, 2, 3)]
+SWITCHED_LINES = [*PAPER_LINES, (6, 7, 1e-4 + 0j)]
+# Each breaks something that the paper takes for granted.
+AWKWARD = {
+    "one agent": {"lines": PAPER_LINES, "nodes": ["4.2"]},
+    "one node": {"lines": PAPER_LINES, "nodes": ["4.1", "4.1", "6.1"], "kvar_max": [30, 90, 60]},
+    "closed switch": {"lines": SWITCHED_LINES, "nodes": ["7.1", "3.1", "6.1"]},
+    "source bus": {"lines": PAPER_LINES, "nodes": ["0.1", "3.1", "6.1"]},
+    "no capacity": {"lines": PAPER_LINES, "nodes": PAPER_NODES, "kvar_max": [100, 100, 100, 0]},
+    "free inverter": {"lines": PAPER_LINES, "nodes": PAPER_NODES, "cost": [1, 0, 1, 1]},
+    "unequal sizes": {"lines": PAPER_LINES, "nodes": PAPER_NODES, "kvar_max": [300, 3, 200, 2]},
+    "unequal costs": {"lines": PAPER_LINES, "nodes": PAPER_NODES, "cost": [30, 30, 30, 1]},
+    "mesh": {"lines": [*PAPER_LINES, (4, 6, 0.1 + 0.2j)], "nodes": [*PAPER_NODES, "4.1"]},
+    "series capacitor": {"lines": [*PAPER_LINES, (6, 7, 0.1 - 0.2j)], "nodes": ["6.1", "7.1"]},
+    "wye and delta": {
+        "lines": PAPER_LINES,
+        "nodes": ["3.1", "6.1", "6.2", "6.3", "6.1.2", "6.2.3", "6.3.1"],
+        "mutual": 0.4,
+    },
+}  # fmt: skip

@@ -89,6 +89,7 @@ class Agents:
 
     def share_out(self, q_kvar: Floats, kvar_limit: Floats) -> Floats:
         """Set-points for the inverter phases: the agents' q, split by capacity and clipped."""
+        wanted_kvar: Floats
         if self._merged:
             used = q_kvar / np.maximum(self.total(kvar_limit), 1e-12)
             wanted_kvar = used[self.of_inverter] * kvar_limit

@@ -15,8 +15,8 @@ Coupling = Literal["phase", "full"]
 
 # With unit diagonal, an eigenvalue of X_C below this is rounding or a series capacitor.
 LEAST_EIGENVALUE = 1e-6
-# With unit diagonal, an entry of the full Y below this is rounding, and needs no link.
-LEAST_WEIGHT = 1e-8
+# With unit diagonal, an entry of Y below this is rounding, and needs no link.
+LEAST_WEIGHT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,25 +65,33 @@ def build_graph(agents: Agents, coupling: Coupling, least_spacing: float = 0.0) 
     An agent nearer to another than `least_spacing` times its reactance to the source is moved out
     on a stub to that distance. Y is then no longer exact, and far better conditioned.
     """
+    taps = no_load_v_squared(agents.model)[agents.head, None]
     x = reciprocal_x(agents.model)[np.ix_(agents.head, agents.head)]
-    stubs = np.zeros(len(agents))
-    for phase in agents.phases:
+    stubs = np.diag(_stubs(x, agents.phases, least_spacing))
+    if coupling == "full" and len(agents):
+        # Wye and delta phases on one bus depend on one another with no two of them being close.
+        least = max(least_spacing / 10, LEAST_EIGENVALUE)
+        y, blocks = _inverse((agents.x / taps + stubs).T, least), [slice(0, len(agents))]
+    else:
+        y, blocks = _per_phase_inverse(x + stubs, agents), agents.phases
+    size = np.sqrt(np.abs(y.diagonal()))
+    kept = np.abs(y) > LEAST_WEIGHT * size[:, None] * size
+    kept |= kept.T
+    linked = kept & ~np.eye(len(agents), dtype=bool)
+    return Graph(agents, coupling, y * kept / taps, linked, blocks)
+
+
+def _stubs(x: Floats, phases: list[slice], least_spacing: float) -> Floats:
+    stubs = np.zeros(len(x))
+    for phase in phases:
         own = x.diagonal()[phase]
         between = np.abs(own[:, None] + own - 2 * x[phase, phase])
         np.fill_diagonal(between, np.inf)
         stubs[phase] = np.maximum(least_spacing * own - between.min(axis=1), 0) / 2
-    taps = no_load_v_squared(agents.model)[agents.head, None]
-    if coupling == "full" and len(agents):
-        y, linked = _full_inverse(agents.x / taps + np.diag(stubs))
-        blocks = [slice(0, len(agents))]
-    else:
-        y, linked = _per_phase_inverse(x + np.diag(stubs), agents)
-        blocks = agents.phases
-    np.fill_diagonal(linked, False)
-    return Graph(agents, coupling, y / taps, linked, blocks)
+    return stubs
 
 
-def _per_phase_inverse(x: Floats, agents: Agents) -> tuple[Floats, Flags]:
+def _per_phase_inverse(x: Floats, agents: Agents) -> Floats:
     """Y = Σ over cliques of (X on the clique)⁻¹, less the like for each bus that two cliques share.
 
     On a radial feeder this is X_C⁻¹ exactly. Where that inverse is not quite sparse (loops, delta
@@ -94,7 +102,6 @@ def _per_phase_inverse(x: Floats, agents: Agents) -> tuple[Floats, Flags]:
     bus = model.lines.bus[model.terminals.plus[agents.head]].tolist()
     parent = model.lines.parent.tolist()
     y = np.zeros_like(x)
-    linked = np.zeros(x.shape, bool)
     for phase in agents.phases:
         at_bus = defaultdict(list)
         for agent in range(phase.start, phase.stop):
@@ -103,8 +110,7 @@ def _per_phase_inverse(x: Floats, agents: Agents) -> tuple[Floats, Flags]:
             if times:
                 block = np.ix_(members, members)
                 y[block] += times * _inverse(x[block])
-                linked[block] = True
-    return y, linked
+    return y
 
 
 def _cliques(parent: list[int], at_bus: dict[int, list[int]]) -> Counter[tuple[int, ...]]:
@@ -114,7 +120,7 @@ def _cliques(parent: list[int], at_bus: dict[int, list[int]]) -> Counter[tuple[i
     A stretch is named by its first bus.
     """
     stretch_of: dict[int, int] = {}
-    below = defaultdict(list)
+    below: dict[int, list[int]] = defaultdict(list)
     for bus, members in at_bus.items():
         path = [bus]
         while path[-1] not in stretch_of and parent[path[-1]] >= 0:
@@ -133,23 +139,15 @@ def _cliques(parent: list[int], at_bus: dict[int, list[int]]) -> Counter[tuple[i
     return cliques
 
 
-def _full_inverse(x: Floats) -> tuple[Floats, Flags]:
-    y = _inverse(x.T)
-    size = np.sqrt(np.abs(y.diagonal()))
-    linked = np.abs(y) > LEAST_WEIGHT * size[:, None] * size
-    linked |= linked.T
-    return y * linked, linked
-
-
-def _inverse(x: Floats) -> Floats:
+def _inverse(x: Floats, least: float = LEAST_EIGENVALUE) -> Floats:
     """x⁻¹, with the eigenvalues of its symmetric part first made positive where they are not."""
     size = np.sqrt(np.maximum(np.abs(x.diagonal()), 1e-18))
     scale = size[:, None] * size
     unit = x / scale
     symmetric = (unit + unit.T) / 2
     try:
-        np.linalg.cholesky(symmetric - LEAST_EIGENVALUE * np.eye(len(x)))
+        np.linalg.cholesky(symmetric - least * np.eye(len(x)))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(symmetric)
-        unit += (vectors * (np.maximum(np.abs(values), LEAST_EIGENVALUE) - values)) @ vectors.T
+        unit += (vectors * (np.maximum(np.abs(values), least) - values)) @ vectors.T
     return np.linalg.inv(unit) / scale

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vc3ph.arrays import Flags, Floats, Indices
-from vc3ph.control.model import Communication, GridModel, Reading
+from vc3ph.control.model import Communication, GridModel, Impairments, Reading
 
 # How seldom plain bad luck may make a working link count as silent.
 FALSE_SILENCE = 1e-4
@@ -88,6 +88,12 @@ class Links:
             cut[first, second] = cut[second, first] = True
             working &= ~cut[self.sender, self.receiver]
         return working
+
+
+def mean_age_steps(impairments: Impairments) -> float:
+    """Roughly how old the newest message that an agent holds is."""
+    waiting_steps = 1 / max(1 - impairments.link_loss, 1 / LONGEST_PATIENCE_STEPS) - 1
+    return impairments.link_delay_steps / 2 + waiting_steps
 
 
 def _longest_run_of_losses(loss: float) -> int:

@@ -39,6 +39,10 @@ class OptDist:
     coupling: Literal[Coupling, "auto"] = "phase"
     speed: Positive = 1.0
 
+    def start(self, model: GridModel) -> None:
+        self._take(model)
+        self._price: Floats = np.zeros(len(self._agents))
+
     def step(self, reading: Reading) -> Floats:
         tuned, price = self._tuned, self._price
         v = self._agents.v_squared(self._smooth(reading.voltage_pu))
@@ -53,10 +57,6 @@ class OptDist:
 
         self._price = price * self._agents.online(reading)
         return self._agents.share_out(self._agents.flexibility * price, reading.kvar_limit)
-
-    def start(self, model: GridModel) -> None:
-        self._take(model)
-        self._price: Floats = np.zeros(len(self._agents))
 
     def update(self, model: GridModel) -> None:
         earlier = self._agents

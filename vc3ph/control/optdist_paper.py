@@ -24,7 +24,14 @@ from vc3ph.control.graph import Coupling, build_graph
 from vc3ph.control.model import GridModel, Reading
 from vc3ph.control.neighbours import Neighbours
 from vc3ph.control.options import NonNegative, Positive
-from vc3ph.control.paper_tuning import curvature_of, paper_steps
+from vc3ph.control.paper_tuning import Aim, Problem, choose_steps, curvature_range
+from vc3ph.errors import StudyError
+
+DIVERGED_PU = 1e100
+DIVERGED = (
+    "optdist-paper diverged at step {step} with {steps}; make alpha and beta smaller, or leave "
+    "them to the tuner. A cost_gradient must be finite beyond the limits too"
+)
 
 
 @dataclass
@@ -33,6 +40,8 @@ class OptDistPaper:
 
     Attributes:
         alpha, beta, gamma, c: the paper's parameters. The tuner chooses those not given.
+        tuned_for: "settling" keeps γ where the update converges. "tracking" takes it far higher:
+            that follows a day of clouds closely, and may never come to rest.
         d: the weight of the network loss term.
         base_kvar: the power on one phase that counts as 1 pu; by default the mean kvar_max.
         coupling: "phase" inverts X_C phase by phase; "full" keeps the cross-phase terms.
@@ -44,10 +53,17 @@ class OptDistPaper:
     beta: Positive | None = None
     gamma: Positive | None = None
     c: Positive | None = None
+    tuned_for: Aim = "settling"
     d: NonNegative = 0.0
     base_kvar: Positive | None = None
     coupling: Coupling = "phase"
     cost_gradient: Callable[[Floats], Floats] | None = None
+
+    def start(self, model: GridModel) -> None:
+        mean_kvar = float(model.kvar_max.mean()) if model.kvar_max.any() else 1.0
+        self._base_kvar = self.base_kvar or mean_kvar
+        self._take(model)
+        self._state: tuple[Floats, ...] = tuple(np.zeros((4, len(self._agents))))
 
     def step(self, reading: Reading) -> Floats:
         alpha, beta, gamma, c = self._steps
@@ -64,14 +80,10 @@ class OptDistPaper:
         lambda_high = np.maximum(lambda_high + gamma * (v - self._v_high), 0)
         lambda_low = np.maximum(lambda_low + gamma * (self._v_low - v), 0)
 
+        if not np.abs(q_hat).max(initial=0) < DIVERGED_PU:
+            raise StudyError(DIVERGED.format(step=reading.step, steps=self._steps))
         self._state = q_hat, xi, lambda_high, lambda_low
         return self._agents.share_out(q_hat * self._base_kvar, reading.kvar_limit)
-
-    def start(self, model: GridModel) -> None:
-        mean_kvar = float(model.kvar_max.mean()) if model.kvar_max.any() else 1.0
-        self._base_kvar = self.base_kvar or mean_kvar
-        self._take(model)
-        self._state: tuple[Floats, ...] = tuple(np.zeros((4, len(self._agents))))
 
     def update(self, model: GridModel) -> None:
         earlier = self._agents
@@ -89,9 +101,10 @@ class OptDistPaper:
             able, agents.flexibility, agents.flexibility.max(initial=0) or 1
         )
         self._share = model.kvar_max / np.where(able, agents.kvar_max, 1)[agents.of_inverter]
-        curvature = curvature_of(self._gradient, agents.kvar_max / self._base_kvar)
+        curvatures = curvature_range(self._gradient, agents.kvar_max / self._base_kvar)
+        problem = Problem(graph, self._base_kvar, self.d, *curvatures)
         given = self.alpha, self.beta, self.gamma, self.c
-        self._steps = paper_steps(graph, self._base_kvar, curvature, self.d, *given)
+        self._steps = choose_steps(problem, self.tuned_for, *given)
         self.tuning = self._steps._asdict() | {"base_kvar": self._base_kvar}
         self.communication = self._neighbours.links.communication
 

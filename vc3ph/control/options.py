@@ -90,7 +90,8 @@ def _coerced(label: str, value: Any, annotation: Any) -> Any:
     problems = []
     for reading in _readings(value):
         try:
-            return adapter.validate_python(reading)
+            # Left to itself, pydantic takes true for the number 1.
+            return adapter.validate_python(reading, strict=isinstance(reading, bool) or None)
         except ValidationError as error:
             problems.append(error.errors()[0])
     problem = next((p for p in problems if not p["type"].endswith("_type")), problems[0])

@@ -7,6 +7,7 @@ import numpy as np
 from vc3ph.arrays import Floats
 from vc3ph.control.agents import Agents
 from vc3ph.control.graph import Coupling, Graph
+from vc3ph.control.links import mean_age_steps
 from vc3ph.control.stability import critical_gains, smoothing_share
 
 # Agents closer than this share of their reactance to the source would pass prices on very slowly.
@@ -82,8 +83,7 @@ def averaging_steps(graph: Graph) -> Floats:
     """Steps α for which m ← m − α Y m dies away, whatever the links do to the messages."""
     size = np.abs(graph.y)
     alpha = AVERAGING_SHARE * np.minimum(2 / size.sum(axis=1), 1 / size.diagonal())
-    impairments = graph.agents.model.impairments
-    age_steps = impairments.link_delay_steps / 2 + 1 / max(1 - impairments.link_loss, 0.01) - 1
+    age_steps = mean_age_steps(graph.agents.model.impairments)
     for block in graph.blocks:
         step = alpha[block, None] * graph.y[block, block]
         if graph.coupling == "full":
