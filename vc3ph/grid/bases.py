@@ -9,7 +9,7 @@ from statistics import median
 from vc3ph.arrays import Phasors
 from vc3ph.grid.findings import Findings, listing
 from vc3ph.grid.network import Bus, Network
-from vc3ph.grid.ratings import ROOT_3, Rating
+from vc3ph.grid.ratings import ROOT_3, Rating, span_to_ground
 from vc3ph.grid.script.reader import Script
 
 # Windings are often rated 5% or 10% above their system: 13.2 on 12.47 kV, 11 on 10 kV.
@@ -41,12 +41,19 @@ def repaired_bases_kv(
     repairs: dict[str, float] = {}
     missing: list[str] = []
     wrong: dict[tuple[float, float], list[str]] = {}
+    grounded = network.topology.grounded
     for level in _levels(network, ratings):
         bases_v = Counter(bus.base_v for bus in level.buses)
-        if len(bases_v) == 1 and offset(level.buses[0].base_v, level.supply.base_v) < ROUNDING:
+        head = level.buses[0]
+        is_grounded_delta = head.line_to_line and grounded[min(head.phases.values())]
+        is_as_rated = len(bases_v) == 1 and offset(head.base_v, level.supply.base_v) < ROUNDING
+        if is_as_rated and not is_grounded_delta:
             continue
-        right_v = _right_base_v(level, bases_v, volts, script)
+        level_v = _right_base_v(level, bases_v, volts, script)
         for bus in level.buses:
+            right_v = level_v
+            if is_grounded_delta and not bus.line_to_line:
+                right_v *= span_to_ground(_measured_v(bus, volts), _measured_v(head, volts))
             if offset(bus.base_v, right_v) > ROUNDING:
                 repairs[bus.name] = right_v / 1e3
                 is_stated = bus.base_v and script.states_bases

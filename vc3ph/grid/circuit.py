@@ -5,17 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from vc3ph.errors import InputError, did_you_mean
-from vc3ph.grid.engine import Engine, EngineError, new_engine
+from vc3ph.grid.engine import Engine, new_engine
 from vc3ph.grid.findings import Place, refusal
 from vc3ph.grid.script.options import MAX_VOLTAGE_BASES
 from vc3ph.grid.script.reader import Script
 from vc3ph.grid.script.syntax import Parameter, written
 
-MAX_ITERATIONS = 500
-MAX_CONTROL_ITERATIONS = 200
 CONTROLS_UNSETTLED = 485
 
-_LIMITS = f"set maxiterations={MAX_ITERATIONS} maxcontroliter={MAX_CONTROL_ITERATIONS}"
 _SOLVES = (b"solve", b"allocateloads", b"_solvenocontrol")
 
 
@@ -28,7 +25,6 @@ class Circuit:
         bases_kv: the phase-to-neutral base of each bus whose own was missing or wrong.
     """
 
-    frequency_hz: float
     commands: tuple[bytes, ...]
     coordinates: Mapping[str, tuple[float, float]]
     bases_kv: Mapping[str, float] = field(default_factory=dict)
@@ -58,14 +54,13 @@ class CommandError(Exception):
 
 
 def circuit_of(script: Script) -> Circuit:
-    commands = tuple(command.encode("utf-8", "replace") for command in script.commands)
-    return Circuit(script.frequency_hz, commands, script.coordinates)
+    commands = tuple(command.encode("utf-8") for command in script.commands)
+    return Circuit(commands, script.coordinates)
 
 
 def run_commands(circuit: Circuit) -> tuple[Engine, Effort]:
     """A new engine that holds the circuit as its script leaves it, at nominal load."""
     engine, effort = new_engine(), Effort()
-    engine.Text.Command(f"set defaultbasefrequency={circuit.frequency_hz!r}")
     run, failed = engine.dss_lib.Text_Set_Command, engine.dss_lib.Error_Get_NumberPtr()
     for position, command in enumerate(circuit.commands):
         run(command)
@@ -76,12 +71,6 @@ def run_commands(circuit: Circuit) -> tuple[Engine, Effort]:
             effort = effort.after(engine)
             if not engine.Solution.Converged():  # Its voltages are no start for the next solve.
                 engine.YMatrix.SolutionInitialized(False)
-        elif command.startswith((b"new circuit.", b"new (circuit.")):
-            engine.Text.Command(_LIMITS)
-    try:
-        engine.Text.Commands(["set loadmult=1", "makebuslist"])
-    except EngineError as error:
-        raise CommandError(None, error.args[1]) from error
     return engine, effort
 
 
@@ -110,9 +99,9 @@ def explain(error: CommandError, script: Script) -> InputError:
     """The engine's complaint, at the line of the user's file that caused it."""
     problem = _plain_words(error.description)
     place, element = script.master, None
-    command = "" if error.position is None else script.commands[error.position]
-    if error.position is not None:
-        place = script.places[error.position]
+    command = ""
+    if error.position is not None and error.position < len(script.commands):
+        command, place = script.commands[error.position], script.places[error.position]
     if target := re.match(r"(?:new|edit|open|close) (\S+)", command):
         element = target[1]
     elif element := _element_named_in(error.description, script):

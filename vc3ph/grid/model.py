@@ -20,6 +20,7 @@ from vc3ph.grid.engine import Engine, EngineError
 from vc3ph.grid.findings import Findings, refusal
 from vc3ph.grid.network import Network, read_network
 from vc3ph.grid.ratings import drawn_kw, read_ratings
+from vc3ph.grid.rehearsal import rehearse
 from vc3ph.grid.script.reader import Script, read_script
 from vc3ph.grid.snapshot import solve_snapshot
 
@@ -70,8 +71,8 @@ def load_model(path: str | Path) -> Model:
 
 def _checked_model(path: Path, script: Script, findings: Findings) -> Model:
     circuit = circuit_of(script)
-    engine, effort = run_commands(circuit)
-    effort = solve_snapshot(engine, effort, script)
+    rehearse(circuit, script)
+    circuit, engine, effort = solve_snapshot(circuit, script, findings)
     volts = conductor_voltages(engine)
     network = read_network(engine)
     ratings = read_ratings(engine, network)

@@ -54,6 +54,11 @@ def read_ratings(engine: Engine, network: Network) -> list[Rating]:
     return [rating for rating in ratings if rating]
 
 
+def span_to_ground(to_ground_v: float, phase_v: float) -> float:
+    """On a grounded delta, how many phase voltages lie between a conductor and ground."""
+    return min(_DELTA_TO_GROUND, key=lambda span: abs(span * phase_v - to_ground_v))
+
+
 def active_conductors(engine: Engine) -> tuple[int, ...]:
     return tuple(engine.CktElement.NodeRef().tolist())
 
@@ -119,6 +124,8 @@ class _Rater:
     ) -> list[Rating]:
         width = len(conductors) // len(kvs)
         ends = [conductors[k : k + width] for k in range(0, len(conductors), width)]
+        if phases == 1 and element.startswith("autotrans."):  # Its kV spans both windings.
+            ends[0] = [ends[0][0], ends[1][1]]
         buses = [self._bus_of[end[0] or end[1]] for end in ends]
         rated = [
             rating
@@ -140,5 +147,5 @@ class _Rater:
         if not bus.line_to_line or not self._grounded[phase]:
             return 1.0
         one, two = list(live)[:2]
-        measured = ROOT_3 * abs(volts[phase] - volts[other]) / (abs(volts[one] - volts[two]) or 1)
-        return min(_DELTA_TO_GROUND, key=lambda span: abs(span - measured))
+        phase_v = abs(volts[one] - volts[two]) / ROOT_3
+        return span_to_ground(abs(volts[phase] - volts[other]), phase_v)

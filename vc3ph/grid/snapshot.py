@@ -1,29 +1,55 @@
 """Solve the power flow at nominal load, or say why there is no solution."""
 
-import re
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from vc3ph.errors import InputError
 from vc3ph.grid.circuit import (
     CONTROLS_UNSETTLED,
-    MAX_CONTROL_ITERATIONS,
-    MAX_ITERATIONS,
-    CommandError,
+    Circuit,
     Effort,
+    run_commands,
 )
 from vc3ph.grid.elements import conductor_voltages, each
 from vc3ph.grid.engine import Engine, EngineError
-from vc3ph.grid.findings import listing, refusal
+from vc3ph.grid.findings import Findings, listing, refusal
+from vc3ph.grid.network import read_network
+from vc3ph.grid.ratings import active_conductors, enabled_elements
+from vc3ph.grid.script.objects import MAX_CONTROL_ITERATIONS, MAX_ITERATIONS
 from vc3ph.grid.script.reader import Script
+from vc3ph.grid.script.syntax import Parameter, written
 from vc3ph.inputs.limits import MAX_NODES
 
 # The engine's 1e-4 bounds the last step, not the error, which reaches 2e-4 pu on a long feeder.
 FINE_TOLERANCE = 1e-6
+GENERATORS = ("generator", "pvsystem", "storage", "indmach012")
 
 
-def solve_snapshot(engine: Engine, effort: Effort, script: Script) -> Effort:
-    """Let the controls settle, then sharpen the voltages. Returns `effort` with this solve's."""
+def solve_snapshot(
+    circuit: Circuit, script: Script, findings: Findings
+) -> tuple[Circuit, Engine, Effort]:
+    """The circuit with any repair that it needed, and an engine with its solution."""
+    engine, effort = run_commands(circuit)
+    if not _settle(engine, script) and (stranded := _stranded_generators(engine)):
+        for name in stranded:
+            message = f"no source reaches {name}, which stops the solve; it is switched off"
+            findings.repaired("dead-generator", message, script.defined.get(name), name)
+        off = [f"disable {written(Parameter('', name), script.master)}" for name in stranded]
+        commands = (*circuit.commands, *map(str.encode, off), b"makebuslist")
+        circuit = replace(circuit, commands=commands)
+        engine, effort = run_commands(circuit)
+        _settle(engine, script)
+    if not _has_converged(engine):
+        raise _divergence(engine, script)
+    effort = effort.after(engine)
+    _sharpen(engine)
+    return circuit, engine, effort
+
+
+def _settle(engine: Engine, script: Script) -> bool:
+    """Solve with the controls acting, and say whether the power flow converged."""
     if (nodes := engine.Circuit.NumNodes()) > MAX_NODES:
         problem = f"the model has {nodes:,} nodes, and the limit is {MAX_NODES:,}"
         raise refusal("limit", problem, script.master)
@@ -35,12 +61,8 @@ def solve_snapshot(engine: Engine, effort: Effort, script: Script) -> Effort:
     except EngineError as error:
         if error.args[0] == CONTROLS_UNSETTLED:
             raise _hunting(engine, script) from None
-        raise CommandError(None, error.args[1]) from error
-    if not _has_converged(engine):
-        raise _divergence(engine, script)
-    effort = effort.after(engine)
-    _sharpen(engine)
-    return effort
+        raise
+    return _has_converged(engine)
 
 
 def _has_converged(engine: Engine) -> bool:
@@ -58,21 +80,38 @@ def _sharpen(engine: Engine) -> None:
 
 
 def _hunting(engine: Engine, script: Script) -> InputError:
-    engine.Text.Command("_samplecontrols")
-    queued = {name.strip().lower() for row in engine.CtrlQueue.Queue() for name in row.split(",")}
-    controls = [
-        element
-        for element in script.defined
-        if re.match(r"\w+control\.", element) and element.partition(".")[2] in queued
-    ]
+    states = [_control_states(engine)]
+    for rounds in (2, 3):
+        with suppress(EngineError):
+            engine.Text.Command(f"solve maxcontroliter={rounds}")
+        states.append(_control_states(engine))
+    moving = [name for name in states[0] if len({state[name] for state in states}) > 1]
     problem = (
         f"the controls do not converge in {MAX_CONTROL_ITERATIONS} rounds: "
-        f"{listing(controls) or 'one of them'} keeps switching; widen its band"
+        f"{listing(moving) or 'one of them'} keeps moving; widen its band or soften its curve"
     )
-    element = controls[0] if controls else None
-    return refusal(
-        "no-convergence", problem, script.defined.get(element or "", script.master), element
-    )
+    element = moving[0] if moving else None
+    place = script.defined.get(element or "", script.master)
+    return refusal("no-convergence", problem, place, element)
+
+
+def _control_states(engine: Engine) -> dict[str, int]:
+    states = {f"regcontrol.{c.Name()}": c.TapNumber() for c in each(engine.RegControls)}
+    for control in each(engine.CapControls):
+        engine.Capacitors.Name(control.Capacitor())
+        states[f"capcontrol.{control.Name()}"] = int(sum(engine.Capacitors.States()))
+    return states
+
+
+def _stranded_generators(engine: Engine) -> list[str]:
+    """Those that no source reaches. They divide by their voltage of zero and spoil the solve."""
+    energised = read_network(engine).topology.energised
+    return [
+        name
+        for kind in GENERATORS
+        for name in enabled_elements(engine, kind)
+        if not energised[list(filter(None, active_conductors(engine)))].any()
+    ]
 
 
 def _divergence(engine: Engine, script: Script) -> InputError:

@@ -15,6 +15,8 @@ from vc3ph.inputs.limits import MAX_NODES
 
 SOURCE = "vsource.source"
 MAX_OBJECTS = 3 * MAX_NODES
+MAX_ITERATIONS = 500
+MAX_CONTROL_ITERATIONS = 200
 
 # These only watch a solution or serve a dynamic study, so the engine never sees them.
 _LEFT_OUT = ("monitor", "dynamicexp")
@@ -169,6 +171,7 @@ class Objects:
         self.active, self.active_class = SOURCE, "vsource"
         self._register(SOURCE, "", place)
         self.emit(f"new {written(Parameter('', target), place)}{text}", place)
+        self.emit(f"set maxiter={MAX_ITERATIONS} maxcontroliter={MAX_CONTROL_ITERATIONS}", place)
 
     def _identify(self, target: str, place: Place) -> tuple[ObjectClass, str]:
         word, dot, name = target.partition(".")

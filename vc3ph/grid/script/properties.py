@@ -26,6 +26,7 @@ _WHOLE_RANGES = {
     **dict.fromkeys(("tapnum", "deltadirection", "varidx"), (-MAX_COUNT, MAX_COUNT)),
     "windings": (2, MAX_WINDINGS),
 }
+_MANY_PHASES = ("line", "reactor", "capacitor", "fault", "vsource", "isource")
 _WITH_TIME_UNIT = ("avgwindowlen", "dynreacavgwindowlen")
 
 _LIBRARIES = ("usermodel", "shaftmodel", "dynadll")
@@ -101,15 +102,18 @@ def checked(
         if "=" in value:
             raise refusal("bad-data-file", 'a name may not hold "="', Place(str(source.path)))
         parameter = Parameter(name, value, quoted=True)
-    if problem := _fault_in(parameter, form, place):
+    if problem := _fault_in(kind, parameter, place):
         raise refusal("bad-value", f"{element} has {name}={value[:60]}; {problem}", place, element)
     return parameter
 
 
-def _fault_in(parameter: Parameter, form: str, place: Place) -> str | None:
+def _fault_in(kind: ObjectClass, parameter: Parameter, place: Place) -> str | None:
     name, value, _ = parameter
+    form = kind.types[name]
     if form in ("Integer", "IntegerOnStructArray") and name not in _WITH_TIME_UNIT:
         low, high = _WHOLE_RANGES.get(name, (0, MAX_COUNT))
+        if name == "phases" and kind.name not in _MANY_PHASES:
+            high = 3
         if not low <= number(parameter, place) <= high:
             return f"it must be from {low} to {high:,}"
     elif form.startswith("Bus"):
@@ -135,7 +139,7 @@ def plain_properties(kind: ObjectClass) -> re.Pattern[str]:
         ("Bus", "BusOnStructArray"): bus,
         ("BusesOnStructArray",): rf"\[ *+{bus}(?:[ ,]++{bus})*+ *+\]",
         ("DoubleArrayOnStructArray",): rf"\[ *+{figure}(?:[ ,]++{figure})*+ *+\]",
-        ("Integer", "IntegerOnStructArray"): "[1-9]",
+        ("Integer", "IntegerOnStructArray"): "[1-3]",
         ("DSSObjectReference", "Boolean", "Enabled", "MappedIntEnum"): rf"{word}(?:[./]{word})*+",
         ("MappedStringEnum", "MappedStringEnumOnStructArray"): word,
     }

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 
 from vc3ph.errors import did_you_mean
@@ -28,6 +29,8 @@ _ARGUMENTS = {
     "reconductor": ("line1", "line2", "linecode", "geometry", "editstring", "nphases"),
     "remove": ("elementname", "keepload", "editstring"),
 }
+_METERS = ("new energymeter.", "edit energymeter.", "new sensor.", "edit sensor.")
+_USE_METERS = ("allocateloads", "reconductor", "remove")
 _NOT_RUN = {
     "doscmd": "vc3ph runs no shell command",
     "pyscript": "vc3ph runs no program",
@@ -50,7 +53,6 @@ class Script:
     """
 
     master: Place
-    frequency_hz: float
     commands: Sequence[str]
     places: Sequence[Place]
     defined: Mapping[str, Place]
@@ -75,17 +77,30 @@ def read_script(master: Path, findings: Findings) -> Script:
         raise refusal("no-circuit", problem, Place(str(master)))
     for curve in objects.curves.values():
         curve.check(findings)
+    whole = Place(str(master))
+    opening = f"set defaultbasefrequency={options.finish()!r}"
+    commands, places = _without_idle_meters(
+        [opening, *objects.commands, "set loadmult=1", "makebuslist"],
+        [whole, *objects.places, whole, whole],
+    )
     return Script(
-        master=Place(str(master)),
-        frequency_hz=options.finish(),
-        commands=objects.commands,
-        places=objects.places,
+        master=whole,
+        commands=commands,
+        places=places,
         defined=objects.defined,
         coordinates=reader.coordinates,
         voltage_bases_kv=options.voltage_bases_kv,
         max_iterations=options.max_iterations,
         max_control_iterations=options.max_control_iterations,
     )
+
+
+def _without_idle_meters(commands: list[str], places: list[Place]) -> tuple[list[str], list[Place]]:
+    """A meter slows every build, and changes nothing unless a command works on its zone."""
+    if any(command.startswith(_USE_METERS) for command in commands):
+        return commands, places
+    kept = [not command.startswith(_METERS) for command in commands]
+    return list(compress(commands, kept)), list(compress(places, kept))
 
 
 class _Reader:
