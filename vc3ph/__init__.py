@@ -1,1 +1,62 @@
-"""Voltage control on unbalanced three-phase distribution feeders."""
+"""Voltage control on unbalanced three-phase distribution feeders, with OpenDSS as the plant.
+
+What `__all__` lists is public, and is kept working from release to release. The rest may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from vc3ph.version import VERSION as __version__  # noqa: F401
+
+if TYPE_CHECKING:
+    from vc3ph.control.graph import communication_graph
+    from vc3ph.control.links import Links
+    from vc3ph.control.model import Communication, Controller, GridModel, Reading, SetPoints
+    from vc3ph.errors import ConvergenceError, Finding, InputError, StudyError, Vc3phError
+    from vc3ph.grid.feeder import Feeder
+    from vc3ph.simulation.results import Results, load_results
+    from vc3ph.simulation.run import Run
+    from vc3ph.study import Study
+
+__all__ = [
+    "Communication",
+    "Controller",
+    "ConvergenceError",
+    "Feeder",
+    "Finding",
+    "GridModel",
+    "InputError",
+    "Links",
+    "Reading",
+    "Results",
+    "Run",
+    "SetPoints",
+    "Study",
+    "StudyError",
+    "Vc3phError",
+    "communication_graph",
+    "load_results",
+]
+
+# Each name is imported on first use, so that `vc3ph --help` need not wait for numpy and OpenDSS.
+_HOMES = {
+    "control.graph": ("communication_graph",),
+    "control.links": ("Links",),
+    "control.model": ("Communication", "Controller", "GridModel", "Reading", "SetPoints"),
+    "errors": ("ConvergenceError", "Finding", "InputError", "StudyError", "Vc3phError"),
+    "grid.feeder": ("Feeder",),
+    "simulation.results": ("Results", "load_results"),
+    "simulation.run": ("Run",),
+    "study": ("Study",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"vc3ph.{module}"), name)
+    raise AttributeError(f"module 'vc3ph' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

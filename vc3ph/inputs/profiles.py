@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from vc3ph.inputs.columns import Column, Layout
 from vc3ph.inputs.limits import MAX_MULTIPLIER, MAX_SINGLE_LOAD_MULTIPLIER, MAX_STEPS
 from vc3ph.inputs.table import Source, read_table, write_table
 from vc3ph.inputs.times import TIME_UNITS, read_times
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MULTIPLIER = dict.fromkeys(("pu", "perunit", "multiplier", "mult", "factor"), 1.0)
 _TIME_ALIASES = ("timestamp", "datetime", "seconds", "minutes", "hour", "hours")
@@ -71,6 +75,14 @@ class Profiles:
             pv_of={name: values[:steps] for name, values in self.pv_of.items()},
         )
 
+    def frame(self) -> pd.DataFrame:
+        """Return the profiles as a table that `read_profiles` accepts."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self._columns())
+        # Steps under a second need their unit, or they could be a spreadsheet's days.
+        return frame.rename(columns={"time": "time (s)"}) if self.step_s < 1 else frame
+
     def _columns(self) -> dict[str, Floats]:
         return {
             "time": self.time_s,
@@ -92,13 +104,7 @@ def read_profiles(source: Source) -> Profiles:
 
 def write_profiles(profiles: Profiles, path: str | os.PathLike[str]) -> None:
     """Write profiles as CSV that reads back equal to the last bit."""
-    import pandas as pd
-
-    frame = pd.DataFrame(profiles._columns())
-    # State the unit where the reader could take the end of a name, or a short step, for another.
-    headers = {name: f"{name} (pu)" for name in frame if name.endswith((")", "]", "%"))}
-    headers["time"] = "time (s)" if profiles.step_s < 1 else "time"
-    write_table(frame.rename(columns=headers), path)
+    write_table(profiles.frame(), path)
 
 
 def _per_element(table: Table, prefix: str) -> dict[str, Floats]:

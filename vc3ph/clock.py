@@ -1,0 +1,11 @@
+"""Times as people read them."""
+
+DAY_S = 86_400
+HOUR_S = 3_600
+
+
+def clock_text(time_s: float) -> str:
+    """Seconds after the first midnight as "13:05:06", or "day 3 13:05:06" on a later day."""
+    day, seconds = divmod(round(time_s), DAY_S)
+    clock = f"{seconds // HOUR_S:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    return f"day {day + 1} {clock}" if day else clock

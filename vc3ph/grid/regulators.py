@@ -1,0 +1,91 @@
+"""The model's own controls: regulators, capacitor controls, and those that a run switches off."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from vc3ph.grid.elements import each
+from vc3ph.grid.engine import Engine
+
+VOLTAGE_CONTROLS = ("regcontrol", "capcontrol")
+INVERTER_CONTROLS = ("invcontrol", "expcontrol")
+# Protection must not trip in a voltage study, and switches move by events alone.
+OTHER_CONTROLS = ("fuse", "relay", "recloser", "swtcontrol", "storagecontroller", "gendispatcher")
+# A timed regulator moves one tap a step. With steps this long its delays are over within one.
+SETTLED_WITHIN_S = 300
+
+
+def enabled_controls(engine: Engine, kinds: Sequence[str]) -> list[str]:
+    names = []
+    for kind in kinds:
+        engine.Circuit.SetActiveClass(kind)
+        for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ():
+            engine.Circuit.SetActiveElement(f"{kind}.{name}")
+            if engine.CktElement.Enabled():
+                names.append(f"{kind}.{name}")
+    return names
+
+
+def set_enabled(engine: Engine, names: Sequence[str], enabled: bool) -> None:
+    for name in names:
+        engine.Circuit.SetActiveElement(name)
+        engine.CktElement.Enabled(enabled)
+
+
+def enter_mode(engine: Engine, mode: str, *, keep_inverter_controls: bool) -> None:
+    """Change the solution mode, which would reset every control that is enabled."""
+    kept = enabled_controls(engine, VOLTAGE_CONTROLS + INVERTER_CONTROLS * keep_inverter_controls)
+    every_kind = VOLTAGE_CONTROLS + INVERTER_CONTROLS + OTHER_CONTROLS
+    set_enabled(engine, enabled_controls(engine, every_kind), False)
+    engine.Text.Command(f"Set mode={mode} number=1 controlmode=static")
+    set_enabled(engine, kept, True)
+
+
+class Regulators:
+    """Counts what the regulators and capacitor controls do."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        windings = {
+            (control.Transformer().lower(), control.TapWinding())
+            for control in each(engine.RegControls)
+        }
+        self.transformers = sorted({_full_name(engine, name) for name, _ in windings})
+        self.capacitors = sorted(
+            {f"capacitor.{control.Capacitor().lower()}" for control in each(engine.CapControls)}
+        )
+        self._taps, self._states = self.taps(), self._capacitor_states()
+
+    def taps(self) -> np.ndarray:
+        """The tap number of each enabled RegControl, in the model's order."""
+        return np.array([control.TapNumber() for control in each(self._engine.RegControls)], int)
+
+    def _capacitor_states(self) -> np.ndarray:
+        steps_on = []
+        for name in self.capacitors:
+            self._engine.Capacitors.Name(name.partition(".")[2])
+            steps_on.append(np.sum(self._engine.Capacitors.States()))
+        return np.array(steps_on, int)
+
+    def moves(self) -> tuple[int, int]:
+        """Tap steps and capacitor switchings since the last call."""
+        taps, states = self.taps(), self._capacitor_states()
+        moved = int(np.abs(taps - self._taps).sum()), int(np.abs(states - self._states).sum())
+        self._taps, self._states = taps, states
+        return moved
+
+    def lock(self) -> None:
+        set_enabled(self._engine, enabled_controls(self._engine, VOLTAGE_CONTROLS), False)
+        self._taps = self.taps()
+
+    def release(self, step_s: float) -> None:
+        """Let them act with their own time delays."""
+        if step_s < SETTLED_WITHIN_S:
+            self._engine.Text.Command("Set controlmode=time")
+
+
+def _full_name(engine: Engine, transformer: str) -> str:
+    if transformer.startswith(("transformer.", "autotrans.")):
+        return transformer
+    is_plain = engine.Circuit.SetActiveElement(f"transformer.{transformer}") >= 0
+    return f"{'transformer' if is_plain else 'autotrans'}.{transformer}"

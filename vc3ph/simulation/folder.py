@@ -1,0 +1,137 @@
+"""Result folders that are whole or untouched.
+
+Files are made in a hidden folder inside the destination and moved up once all are there.
+`summary.json` moves last, so a folder reads as a result only when it is one. It lists the files
+that belong to the result, and overwriting replaces those alone.
+"""
+
+import json
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from vc3ph.errors import InputError
+from vc3ph.version import VERSION
+
+FORMAT = 1
+SUMMARY = "summary.json"
+UNFINISHED = ".unfinished-"
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """A finished result's summary, in today's format."""
+    path = folder / SUMMARY
+    if not path.is_file():
+        problem = "is not a finished vc3ph result" if folder.is_dir() else "is not a folder"
+        raise InputError(f'"{folder}" {problem}; name a folder that holds {SUMMARY}')
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8-sig"))
+        newer = "vc3ph" in summary and summary["format"] > FORMAT
+        summary["files"] = [str(name) for name in summary["files"]]
+    except (ValueError, KeyError, TypeError) as error:
+        problem = "this is not the summary of a vc3ph result, or it is damaged; run the study again"
+        raise InputError(problem, file=str(path)) from error
+    if newer:
+        raise InputError("a later vc3ph saved this result; upgrade to open it", file=str(path))
+    return summary
+
+
+def write_summary(folder: Path, kind: str, content: dict[str, Any]) -> None:
+    """`kind` is the command that made the result. NaN is saved as null."""
+    head = {"format": FORMAT, "vc3ph": VERSION, "kind": kind}
+    _write_json(folder / SUMMARY, head | content | {"files": _files_in(folder)})
+
+
+def new_result_folder(name: str) -> Path:
+    """A path under results/ that nothing has used, even if two studies start at once."""
+    safe = "".join(letter if letter.isalnum() else "-" for letter in name)
+    return Path("results", f"{safe}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}")
+
+
+@contextmanager
+def staged(folder: Path, *, overwrite: bool = False, add: bool = False) -> Iterator[Path]:
+    """Yield a place to write a result, which moves into `folder` if the block ends well.
+
+    With `add`, the files join the result that is there, and need no summary of their own.
+    """
+    earlier = read_summary(folder)["files"] if add else _replaceable(folder, overwrite)
+    created = not folder.exists()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        work = Path(tempfile.mkdtemp(prefix=UNFINISHED, dir=folder))
+    except OSError as error:
+        problem = f'cannot write to "{folder}" ({error.strerror}); choose another with --out'
+        raise InputError(problem) from error
+    try:
+        (new := work / "new").mkdir()
+        yield new
+        summary = read_summary(folder if add else new)
+        summary["files"] = sorted({*_files_in(new), *(earlier if add else ())})
+        _write_json(new / SUMMARY, summary)
+        _swap(folder, new, work / "old", earlier, keep_rest=add)
+    finally:
+        shutil.rmtree(work, ignore_errors=True)
+        if created:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _replaceable(folder: Path, overwrite: bool) -> list[str]:
+    """The files of the result that is to be overwritten. Refuses to touch anything else."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f'"{folder}" is a file; give a folder for the results')
+    if not folder.exists() or all(p.name.startswith(UNFINISHED) for p in folder.iterdir()):
+        return []
+    try:
+        files = read_summary(folder)["files"]
+    except InputError:
+        problem = f'"{folder}" is not empty and holds no vc3ph result to replace; choose another'
+        raise InputError(problem) from None
+    if not overwrite:
+        raise InputError(f'"{folder}" holds an earlier result; choose another, or pass --overwrite')
+    return list(files)
+
+
+def _swap(folder: Path, new: Path, old: Path, earlier: list[str], *, keep_rest: bool) -> None:
+    """Move the earlier result out and the new one in, and undo it all if any move fails."""
+    arriving = _files_in(new)
+    present = set(_files_in(folder))
+    if theirs := sorted(present.intersection(arriving) - set(earlier)):
+        raise InputError(f'"{folder / theirs[0]}" is in the way and is not a result; move it')
+    leaving = sorted(present.intersection(arriving if keep_rest else earlier))
+    moves = [(folder / SUMMARY, old / SUMMARY)] if (folder / SUMMARY).exists() else []
+    moves += [(folder / name, old / name) for name in leaving]
+    moves += [(new / name, folder / name) for name in [*arriving, SUMMARY]]
+    try:
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            source.rename(target)
+    except BaseException:
+        for source, target in reversed(moves):
+            if target.exists() and not source.exists():
+                target.rename(source)
+        raise
+    for name in leaving:
+        if (parent := (folder / name).parent) != folder:
+            with suppress(OSError):
+                parent.rmdir()
+
+
+def _files_in(folder: Path) -> list[str]:
+    names = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    return sorted(name for name in names if name != SUMMARY and not name.startswith(UNFINISHED))
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json_text(content) + "\n", encoding="utf-8")
+
+
+def json_text(content: object) -> str:
+    """Strict JSON: numpy's numbers become plain ones, and NaN and infinity become null."""
+    loose = json.dumps(content, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+    return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2)

@@ -1,0 +1,41 @@
+"""The closed loop: solve, measure, decide, record."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from vc3ph.control.model import Controller, SetPoints
+from vc3ph.simulation.harness import Harness
+from vc3ph.simulation.recorder import Recorder
+from vc3ph.simulation.run import Run
+from vc3ph.simulation.scenario import Scenario
+from vc3ph.simulation.timeline import Timeline
+from vc3ph.simulation.verdict import conclude
+
+
+def simulate(
+    scenario: Scenario,
+    name: str,
+    controller: Controller,
+    folder: Path | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Run:
+    """Run one controller over a scenario. Without a folder, only figures and digests are kept.
+
+    `progress` is told the number of steps done, now and then.
+    """
+    # One thread is fastest for matrices this small, and rounds alike on every machine's cores.
+    with threadpool_limits(1), Recorder(scenario, folder, progress) as recorder:
+        plant = scenario.new_plant()
+        harness = Harness(name, controller, scenario, plant)
+        timeline = Timeline(scenario, plant, harness)
+        set_points = SetPoints(np.zeros(len(scenario.phases)))
+        for step in range(scenario.steps):
+            timeline.advance_to(step)
+            flow = plant.solve(step, set_points.q_kvar, set_points.p_limit_kw)
+            reading = harness.measure(flow)
+            set_points = harness.decide(reading)
+            recorder.add(flow)
+    return conclude(scenario, name, controller, harness, recorder, folder)

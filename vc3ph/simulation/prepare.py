@@ -1,0 +1,159 @@
+"""From settings to a scenario: read the files, make the draws, and check one against another."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from vc3ph.clock import clock_text
+from vc3ph.errors import Finding, InputError, did_you_mean
+from vc3ph.grid.connection import connection_findings
+from vc3ph.grid.drive import profiles_from_shapes
+from vc3ph.grid.engine import Engine
+from vc3ph.grid.feeder import open_model
+from vc3ph.grid.layout import read_layout
+from vc3ph.grid.network import Network
+from vc3ph.grid.regulators import INVERTER_CONTROLS, enabled_controls
+from vc3ph.grid.solar import read_pv_systems
+from vc3ph.grid.switching import find_switch, network_reached
+from vc3ph.inputs.bundled import find_bundled
+from vc3ph.inputs.ders import Inverter, read_ders
+from vc3ph.inputs.events import Event
+from vc3ph.inputs.profiles import Profiles, read_profiles
+from vc3ph.inputs.settings import Settings
+from vc3ph.inputs.synthetic import synthetic_day
+from vc3ph.simulation import fleet
+from vc3ph.simulation.scenario import Scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def prepare(
+    settings: Settings, ders: pd.DataFrame | None = None, profiles: pd.DataFrame | None = None
+) -> Scenario:
+    """Everything that can be wrong with the input is found here. Frames take the files' place."""
+    model = open_model(settings.feeder)
+    engine = model.build()
+    events = [_with_full_name(event, engine) for event in settings.events]
+    network = network_reached(model, [e.target[0] for e in events if e.action == "close"])
+    systems = read_pv_systems(engine, network)
+    pv_systems = tuple(system.inverter for system in systems if system.inverter)
+    inverters, notes = _choose_inverters(settings, ders, model.network, pv_systems)
+    inverters = fleet.control_a_share(inverters, settings.control_share, settings.seed)
+    scenario = Scenario(
+        name=settings.feeder if find_bundled(settings.feeder) else model.name,
+        settings=settings,
+        model=model,
+        network=network,
+        layout=read_layout(engine, network),
+        inverters=inverters,
+        pv_systems=pv_systems,
+        profiles=_choose_profiles(settings, profiles, engine),
+        events=(),
+        findings=(),
+    )
+    if not len(scenario.customer_nodes):
+        raise InputError("the feeder has no live load or inverter to judge", file=settings.feeder)
+    names = {inverter.name for inverter in inverters}
+    _check_columns(scenario.profiles, network, names | {system.name for system in systems})
+    _check_event_inverters(events, names)
+    in_run = tuple(e for e in events if scenario.step_at(e.time_s) < scenario.steps)
+    findings = (
+        *model.findings,
+        *notes,
+        *connection_findings(inverters, network),
+        *_pv_system_findings(engine, names, {system.name for system in systems}),
+        *_late_event_findings([event for event in events if event not in in_run]),
+    )
+    return replace(scenario, events=in_run, findings=findings)
+
+
+def _choose_inverters(
+    settings: Settings, frame: pd.DataFrame | None, network: Network, own: Sequence[Inverter]
+) -> tuple[Sequence[Inverter], list[Finding]]:
+    drawn = settings.pv_share is not None or settings.pv_penetration is not None
+    if frame is not None or settings.ders:
+        return read_ders(settings.ders if frame is None else frame), []
+    if not drawn and (bundled := find_bundled(settings.feeder)):
+        return read_ders(bundled.ders), []
+    if not drawn and own:
+        return own, []
+    share = settings.pv_share or fleet.DEFAULT_PV_SHARE
+    penetration = settings.pv_penetration or fleet.DEFAULT_PV_PENETRATION
+    taken = {system.name for system in own}
+    inverters = fleet.draw_inverters(network, share, penetration, settings.seed, taken)
+    message = (
+        f"the model has no PV, so {len(inverters):,} inverters were added by default, on "
+        f"{share:.0%} of the loaded bus-phases and with {penetration:.0%} of the nominal load in "
+        "total; choose with --ders, or --pv-share and --pv-penetration"
+    )
+    return inverters, [] if drawn else [Finding("default-pv", "warning", None, message)]
+
+
+def _choose_profiles(settings: Settings, frame: pd.DataFrame | None, engine: Engine) -> Profiles:
+    if frame is not None:
+        return read_profiles(frame)
+    if settings.profiles == "feeder":
+        return profiles_from_shapes(engine, settings.feeder, settings.steps)
+    return read_profiles(settings.profiles) if settings.profiles else synthetic_day()
+
+
+def _check_columns(profiles: Profiles, network: Network, inverters: Collection[str]) -> None:
+    loads = {load.name for load in network.loads}
+    kinds = (
+        ("load", "load", profiles.load_of, loads),
+        ("pv", "inverter", profiles.pv_of, inverters),
+    )
+    for prefix, kind, columns, known in kinds:
+        for name in columns:
+            if name not in known:
+                hint = did_you_mean(name, known) or "; rename or delete the column"
+                problem = f'column "{prefix}.{name}": there is no {kind} "{name}"{hint}'
+                raise InputError(problem, file=profiles.file, element=name)
+
+
+def _with_full_name(event: Event, engine: Engine) -> Event:
+    if event.action not in ("open", "close"):
+        return event
+    try:
+        return replace(event, target=(find_switch(engine, event.target[0]),))
+    except InputError as error:
+        error.file, error.line = event.file, event.line
+        raise
+
+
+def _check_event_inverters(events: Sequence[Event], inverters: Collection[str]) -> None:
+    for event in events:
+        for name in event.target if event.action not in ("open", "close") else ():
+            if name not in inverters:
+                hint = did_you_mean(name, inverters) or "; use a name from the inverter table"
+                problem = f'an event names "{name}", which is not an inverter{hint}'
+                raise InputError(problem, file=event.file, line=event.line, element=name)
+
+
+def _pv_system_findings(
+    engine: Engine, inverters: set[str], systems: set[str]
+) -> Iterator[Finding]:
+    if replaced := sorted(systems & inverters):
+        controls = enabled_controls(engine, INVERTER_CONTROLS)
+        power_factors = []
+        for name in replaced:
+            engine.PVsystems.Name(name)
+            power_factors.append(engine.PVsystems.pf())
+        if controls or any(abs(factor) != 1 for factor in power_factors):
+            message = (
+                f"{len(replaced):,} PVSystem element(s) run as the study's inverters, so the model's "
+                "own power factors and inverter controls are set aside; `none` is unity power factor"
+            )
+            yield Finding("pv-settings-set-aside", "warning", f"pvsystem.{replaced[0]}", message)
+
+
+def _late_event_findings(late: Sequence[Event]) -> Iterator[Finding]:
+    if late:
+        message = (
+            f"{len(late)} event(s), the first at {clock_text(late[0].time_s)}, come after the "
+            "last step and do not happen"
+        )
+        yield Finding("event-after-run", "warning", late[0].target[0], message)

@@ -1,0 +1,109 @@
+"""One controller's result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from vc3ph.errors import Finding, StudyError
+
+
+@dataclass(frozen=True)
+class OutOfBand:
+    """The share of steps with a node outside the band, and the worst node's mean distance out."""
+
+    out_percent: float
+    mean_excess_pu: float
+
+
+@dataclass(frozen=True)
+class Figures:
+    """A run's figures of merit. `ders` covers the controlled inverters' nodes.
+
+    `max_unbalance_percent` is NaN on a feeder with no three-phase bus.
+    """
+
+    ders: OutOfBand
+    customers: OutOfBand
+    min_pu: float
+    max_pu: float
+    max_unbalance_percent: float
+    effort: float
+    loss_kwh: float
+    reactive_kvarh: float
+    curtailed_kwh: float
+    tap_changes: int
+    capacitor_changes: int
+    links: int
+    messages_per_step: float
+    hops_per_step: float
+
+    def flat(self) -> dict[str, float]:
+        """By dotted names, such as "ders.out_percent"."""
+        flat = {}
+        for name, value in vars(self).items():
+            parts = vars(value) if isinstance(value, OutOfBand) else {"": value}
+            flat |= {f"{name}.{part}".rstrip("."): number for part, number in parts.items()}
+        return flat
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What one controller did. docs/results.md lists the columns of each table.
+
+    Attributes:
+        steps: a row per step, with each phase's voltage envelope and the feeder's totals.
+        nodes: a row per node, with its extremes and its time out of band.
+        inverters: a row per inverter phase, with its ratings, effort and energy.
+        links: a row per communication link, with the nodes at its ends.
+        tuning: the numbers that the controller chose for itself.
+        findings: settings that could not apply to it, and the like.
+    """
+
+    name: str
+    figures: Figures
+    steps: pd.DataFrame = field(repr=False)
+    nodes: pd.DataFrame = field(repr=False)
+    inverters: pd.DataFrame = field(repr=False)
+    links: pd.DataFrame = field(repr=False)
+    tuning: Mapping[str, Any] = field(repr=False)
+    findings: tuple[Finding, ...] = field(repr=False)
+    _folder: Path | None = field(repr=False)
+    # A temporary folder lasts for as long as something refers to it.
+    _keep_alive: object = field(default=None, repr=False)
+
+    @cached_property
+    def voltage_pu(self) -> pd.DataFrame:
+        """Time × node; NaN while a node is dead."""
+        return self._table("voltage_pu")
+
+    @cached_property
+    def q_kvar(self) -> pd.DataFrame:
+        """Time × inverter phase: the reactive power in force. Positive is injected."""
+        return self._table("q_kvar")
+
+    @cached_property
+    def p_kw(self) -> pd.DataFrame:
+        """Time × inverter phase: the real power delivered."""
+        return self._table("p_kw")
+
+    @property
+    def curtailment(self) -> pd.DataFrame:
+        """By inverter: the energy that it gave up, as a share of its own and of all given up."""
+        owners = self.inverters.groupby("inverter", sort=False)[["available_kwh", "curtailed_kwh"]]
+        table = owners.sum()
+        return table.assign(
+            own_percent=(100 * table["curtailed_kwh"] / table["available_kwh"]).fillna(0.0),
+            share=(table["curtailed_kwh"] / table["curtailed_kwh"].sum()).fillna(0.0),
+        )
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if self._folder is None:
+            raise StudyError(f"{name} was not recorded in this run")
+        table = pd.read_parquet(self._folder / f"{name}.parquet")
+        if table.columns.empty:
+            return pd.DataFrame(index=self.steps.index)
+        return table.set_axis(self.steps.index)

@@ -1,0 +1,183 @@
+"""A study: the one object through which users ask their questions."""
+
+import inspect
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from vc3ph.control.model import Controller, GridModel
+from vc3ph.control.registry import CONTROLLERS, make_controller, resolved_options
+from vc3ph.errors import Finding, InputError
+from vc3ph.inputs.ders import ders_frame
+from vc3ph.inputs.schema import controller_name
+from vc3ph.inputs.settings import Settings, resolve_settings
+from vc3ph.simulation.folder import staged
+from vc3ph.simulation.harness import grid_model
+from vc3ph.simulation.prepare import prepare
+from vc3ph.simulation.results import Results, open_results, run_folder_name, write_results
+from vc3ph.simulation.runner import able_to_serve, run_all
+
+Table = str | os.PathLike[str] | pd.DataFrame
+# A name, "package.module:Class", a class or an object.
+Choice = str | type | Controller
+Choices = Choice | Iterable[Choice] | Mapping[str, Choice]
+
+
+class Study:
+    """A feeder with its inverters, profiles and settings, read and checked.
+
+    Args:
+        feeder: a bundled feeder's name, an OpenDSS master file, or a study file.
+        ders, profiles: paths or DataFrames. `profiles="feeder"` uses the model's own load shapes.
+        settings: named as the flags are, such as `regulators="locked"` or `limits=(0.94, 1.06)`,
+            with `options={"relay": {"rounds": 1}}` for `--set`. They override a study file's.
+
+    Raises InputError if anything is wrong with them.
+    """
+
+    def __init__(
+        self,
+        feeder: str | os.PathLike[str],
+        *,
+        ders: Table | None = None,
+        profiles: Table | None = None,
+        **settings: Any,
+    ) -> None:
+        tables = {"ders": ders, "profiles": profiles}
+        frames = {key: table for key, table in tables.items() if isinstance(table, pd.DataFrame)}
+        stand_ins = {key: f"{key}.csv" for key in frames}
+        resolved = resolve_settings(feeder, **(tables | stand_ins), **settings)
+        resolved.check_option_tables(CONTROLLERS)
+        for name, options in resolved.options.items():
+            make_controller(name, options)
+        self._scenario = prepare(resolved, **frames)
+
+    def __repr__(self) -> str:
+        scenario = self._scenario
+        sizes = len(scenario.nodes), len(scenario.inverters), scenario.steps
+        return "<Study of {}: {:,} nodes, {:,} inverters, {:,} steps>".format(scenario.name, *sizes)
+
+    @property
+    def settings(self) -> Settings:
+        return self._scenario.settings
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What was repaired or assumed, and what looks wrong."""
+        return self._scenario.findings
+
+    @property
+    def ders(self) -> pd.DataFrame:
+        """The inverters, as a table that can be changed and given to another study."""
+        return ders_frame(self._scenario.inverters)
+
+    @property
+    def profiles(self) -> pd.DataFrame:
+        """The multipliers, as a table that can be changed and given to another study."""
+        return self._scenario.profiles.frame()
+
+    def grid_model(self) -> GridModel:
+        """The model that each controller starts from."""
+        return grid_model(self._scenario, self._scenario.new_plant())
+
+    def run(
+        self,
+        controllers: Choices | None = None,
+        *,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        report: bool = True,
+        feasibility: bool = True,
+        progress: Callable[[str, int, int], None] | None = None,
+    ) -> Results:
+        """Simulate each controller over the profiles.
+
+        Args:
+            controllers: names, classes or objects; a dict gives each a name of your own.
+            out: a folder to stream the results into, with a `report`. Without one they go to a
+                temporary folder, and `Results.save` keeps them.
+            feasibility: also work out whether any controller could have held the band.
+            progress: told a controller's name, its steps done and the steps in all.
+        """
+        chosen = _named(self.settings.controller if controllers is None else controllers)
+        if out is None:
+            scratch = tempfile.TemporaryDirectory(prefix="vc3ph-", ignore_cleanup_errors=True)
+            self._run_into(Path(scratch.name), chosen, feasibility, progress)
+            return open_results(Path(scratch.name), keep_alive=scratch)
+        with staged(Path(out), overwrite=overwrite) as stage:
+            self._run_into(stage, chosen, feasibility, progress)
+            if report:
+                from vc3ph.report.page import draw_report
+
+                draw_report(open_results(stage), stage)
+        return open_results(Path(out))
+
+    def _run_into(
+        self,
+        folder: Path,
+        chosen: Mapping[str, Choice],
+        feasibility: bool,
+        progress: Callable[[str, int, int], None] | None,
+    ) -> None:
+        scenario, options = self._scenario, self.settings.options
+        made = {name: _controller(choice, options) for name, choice in chosen.items()}
+        able, left_out = able_to_serve(scenario, made)
+
+        def tell(name: str, steps_done: int) -> None:
+            if progress:
+                progress(name, steps_done, scenario.steps)
+
+        # A user's own objects stay in this process, where they can be looked into afterwards.
+        by_name = [choice for choice in chosen.values() if isinstance(choice, str)]
+        runs = run_all(scenario, able, folder, tell, in_process=len(by_name) < len(chosen))
+        settings = self.settings.model_copy(
+            update={
+                "controller": tuple(dict.fromkeys(map(_import_name, chosen.values()))),
+                "options": {name: resolved_options(name, options.get(name)) for name in by_name},
+            }
+        )
+        findings = [*scenario.findings, *left_out]
+        write_results(folder, scenario, settings, runs, findings, None)
+
+
+def _named(controllers: Choices) -> dict[str, Choice]:
+    if isinstance(controllers, Mapping):
+        pairs = [(str(name), choice) for name, choice in controllers.items()]
+    else:
+        if isinstance(controllers, str):
+            controllers = [name for name in controllers.split(",") if name.strip()]
+        choices = list(controllers) if isinstance(controllers, Iterable) else [controllers]
+        pairs = [(c if isinstance(c, str) else _class_of(c).__name__, c) for c in choices]
+        pairs = [(controller_name(n) if isinstance(c, str) else n, c) for n, c in pairs]
+    if not pairs:
+        raise InputError('name at least one controller, such as "none"')
+    folders = [run_folder_name(name).lower() for name, _ in pairs]
+    if len(set(folders)) < len(folders) or not all(folders):
+        raise InputError('give the controllers distinct names, as in {"slow": …, "fast": …}')
+    return {name: controller_name(c) if isinstance(c, str) else c for name, c in pairs}
+
+
+def _controller(choice: Choice, options: Mapping[str, Mapping[str, Any]]) -> Controller:
+    if isinstance(choice, str):
+        return make_controller(choice, options.get(choice))
+    controller: Any = choice() if inspect.isclass(choice) else choice
+    if not all(callable(getattr(controller, method, None)) for method in ("start", "step")):
+        raise InputError(
+            f"{_class_of(choice).__name__} is not a controller; it needs the methods "
+            "start(self, model) and step(self, reading)"
+        )
+    return controller
+
+
+def _class_of(choice: Choice) -> type:
+    return choice if inspect.isclass(choice) else type(choice)
+
+
+def _import_name(choice: Choice) -> str:
+    if isinstance(choice, str):
+        return choice
+    return f"{_class_of(choice).__module__}:{_class_of(choice).__name__}"
