@@ -20,6 +20,7 @@ from vc3ph.simulation.harness import grid_model
 from vc3ph.simulation.prepare import prepare
 from vc3ph.simulation.results import Results, open_results, run_folder_name, write_results
 from vc3ph.simulation.runner import able_to_serve, run_all
+from vc3ph.simulation.scenario import Scenario
 
 Table = str | os.PathLike[str] | pd.DataFrame
 # A name, "package.module:Class", a class or an object.
@@ -47,14 +48,7 @@ class Study:
         profiles: Table | None = None,
         **settings: Any,
     ) -> None:
-        tables = {"ders": ders, "profiles": profiles}
-        frames = {key: table for key, table in tables.items() if isinstance(table, pd.DataFrame)}
-        stand_ins = {key: f"{key}.csv" for key in frames}
-        resolved = resolve_settings(feeder, **(tables | stand_ins), **settings)
-        resolved.check_option_tables(CONTROLLERS)
-        for name, options in resolved.options.items():
-            make_controller(name, options)
-        self._scenario = prepare(resolved, **frames)
+        self._scenario = checked_scenario(feeder, ders=ders, profiles=profiles, **settings)
 
     def __repr__(self) -> str:
         scenario = self._scenario
@@ -142,6 +136,20 @@ class Study:
         )
         findings = [*scenario.findings, *left_out]
         write_results(folder, scenario, settings, runs, findings, None)
+
+
+def checked_scenario(feeder: str | os.PathLike[str], **given: Any) -> Scenario:
+    """Read and check everything that `Study` is given."""
+    frames = {key: value for key, value in given.items() if isinstance(value, pd.DataFrame)}
+    settings = resolve_settings(feeder, **(given | {key: f"{key}.csv" for key in frames}))
+    settings.check_option_tables(CONTROLLERS)
+    for name in dict.fromkeys([*settings.options, *settings.controller]):
+        try:
+            make_controller(name, settings.options.get(name))
+        except InputError as error:
+            key = name if name in settings.options else "controller"
+            raise settings.origins.error(key, error.problem) from error
+    return prepare(settings, **frames)
 
 
 def _named(controllers: Choices) -> dict[str, Choice]:

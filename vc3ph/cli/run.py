@@ -1,0 +1,94 @@
+"""`vc3ph run` and `vc3ph report`."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from vc3ph.cli import console
+from vc3ph.cli.flags import FeederArgument, Json, study_flags
+
+if TYPE_CHECKING:
+    from vc3ph.simulation.results import Results
+
+# Each figure's label and format. The last five are shown only if some controller has any.
+ROWS = {
+    "ders.out_percent": ("Out of band, controlled nodes (%)", ".2f"),
+    "ders.mean_excess_pu": ("  mean excess (pu)", ".6f"),
+    "customers.out_percent": ("Out of band, all customers (%)", ".2f"),
+    "customers.mean_excess_pu": ("  mean excess (pu)", ".6f"),
+    "min_pu": ("Lowest voltage (pu)", ".4f"),
+    "max_pu": ("Highest voltage (pu)", ".4f"),
+    "max_unbalance_percent": ("Worst unbalance (%)", ".2f"),
+    "effort": ("Effort (rms of q / kvar_max)", ".3f"),
+    "reactive_kvarh": ("Reactive energy (kvarh)", ",.1f"),
+    "loss_kwh": ("Losses (kWh)", ",.1f"),
+    "tap_changes": ("Tap changes", ",.0f"),
+    "capacitor_changes": ("Capacitor switchings", ",.0f"),
+    "curtailed_kwh": ("Curtailed (kWh)", ",.1f"),
+    "links": ("Links", ",.0f"),
+    "messages_per_step": ("Messages per step", ",.0f"),
+    "hops_per_step": ("Sequential hops per step", ",.0f"),
+}
+IF_ANY = tuple(ROWS)[-5:]
+
+
+@study_flags()
+def run(feeder: FeederArgument, as_json: Json = False, **settings: Any) -> None:
+    """What do the voltages do over time, with and without control?"""
+    from vc3ph.simulation.folder import read_summary
+    from vc3ph.study import Study
+
+    with console.progress_bars() as progress:
+        study = Study(feeder, **settings)
+        console.print_findings(study.findings)
+        out, report = console.out_folder(study.settings), not study.settings.no_report
+        overwrite = study.settings.overwrite
+        results = study.run(out=out, overwrite=overwrite, report=report, progress=progress)
+    console.print_findings(f for f in results.findings if f not in study.findings)
+    if as_json:
+        console.print_json(read_summary(out) | {"out": str(out)})
+        return
+    print_comparison(results)
+    console.say(f"\nResults: {out}" + f"\nReport:  {out / 'report.html'}" * report)
+
+
+def print_comparison(results: "Results") -> None:
+    first = next(iter(results.values()))
+    low, high = results.settings.limits
+    console.say(
+        f"{results.feeder}: {len(results.nodes):,} nodes, {first.inverters['controlled'].sum():,} "
+        f"of {len(first.inverters):,} inverter phases controlled, {len(first.steps):,} steps of "
+        f"{results.step_s:g} s, band {low:g} to {high:g} pu\n"
+    )
+    summary = results.summary
+    rows = [
+        [label, *("-" if math.isnan(value) else format(value, style) for value in summary[key])]
+        for key, (label, style) in ROWS.items()
+        if key not in IF_ANY or summary[key].any()
+    ]
+    console.print_table(["", *results], rows)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A saved result.")],
+    as_json: Json = False,
+) -> None:
+    """Draw a saved result's report again."""
+    from importlib import import_module
+
+    from vc3ph.report.page import draw_report
+    from vc3ph.simulation.folder import read_summary, staged
+    from vc3ph.simulation.results import load_results
+
+    kind = read_summary(folder)["kind"]
+    with staged(folder, add=True) as stage:
+        if kind in ("place", "sweep", "hosting"):
+            import_module(f"vc3ph.report.planning_{kind}").redraw(folder, stage)
+        else:
+            draw_report(load_results(folder), stage)
+    if as_json:
+        console.print_json({"report": str(folder / "report.html")})
+    else:
+        console.say(f"Report: {folder / 'report.html'}")
