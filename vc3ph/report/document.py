@@ -1,0 +1,69 @@
+"""Fills a template and writes report.html."""
+
+import tempfile
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from vc3ph.clock import clock_text
+from vc3ph.errors import Finding
+from vc3ph.inputs.bundled import find_bundled
+from vc3ph.inputs.settings import Settings, write_study
+from vc3ph.report.wording import FILTERS
+from vc3ph.version import VERSION
+
+
+def write_page(
+    template: str,
+    folder: Path,
+    *,
+    feeder: str,
+    settings: Settings,
+    findings: Iterable[Finding],
+    command: str = "run",
+    **content: Any,
+) -> None:
+    """Write folder/report.html from a template that extends base.html.
+
+    The base shows the feeder's name, the findings, and the settings with the `command` that runs
+    them. Every value is escaped, so names from users' files stay text.
+    """
+    bundled = find_bundled(settings.feeder)
+    page = _templates().get_template(template)
+    text = page.render(
+        feeder=feeder,
+        description=bundled.description if bundled else None,
+        settings=settings,
+        study_text=_study_text(settings),
+        findings=list(dict.fromkeys(findings)),
+        command=command,
+        version=VERSION,
+        **content,
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "report.html").write_text(text, encoding="utf-8", errors="replace", newline="\n")
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("vc3ph.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {function.__name__: function for function in FILTERS}
+    environment.filters["clock"] = clock_text
+    return environment
+
+
+def _study_text(settings: Settings) -> str:
+    """From the settings, since the study file beside a result may have been edited since."""
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "study.toml")
+        write_study(settings, path)
+        return path.read_text(encoding="utf-8")

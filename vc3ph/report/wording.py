@@ -1,0 +1,67 @@
+"""Numbers and lists as a page prints them. Each function is also a filter in the templates."""
+
+import math
+from collections.abc import Iterable
+
+from vc3ph.clock import DAY_S, HOUR_S
+
+MISSING = "–"
+_SPACE = "\N{NO-BREAK SPACE}"
+
+
+def number(value: float, digits: int = 3) -> str:
+    """To at least so many significant digits, and never with an exponent: 12,346 or 0.0123."""
+    if not math.isfinite(value):
+        return MISSING
+    if value == 0:
+        return "0"
+    return fixed(value, min(max(digits - 1 - math.floor(math.log10(abs(value))), 0), 6))
+
+
+def fixed(value: float, decimals: int = 0) -> str:
+    return f"{value:z,.{decimals}f}".replace("-", "−") if math.isfinite(value) else MISSING
+
+
+def pu(value: float) -> str:
+    return fixed(value, 4)
+
+
+def percent(value: float) -> str:
+    """Reads 0% or 100% only if it is exactly that."""
+    if not math.isfinite(value):
+        return MISSING
+    if value in (0, 100):
+        return f"{value:.0f}%"
+    if 0 < value < 0.01:
+        return "<0.01%"
+    if 99.9 < value < 100:
+        return ">99.9%"
+    return fixed(value, 2 if abs(value) < 1 else 1) + "%"
+
+
+def duration(seconds: float) -> str:
+    """In the two largest units that it has: "42 s", "3 h 20 min" or "365 d"."""
+    if seconds < 60:
+        return f"{seconds:.3g}{_SPACE}s"
+    units = (("d", DAY_S), ("h", HOUR_S), ("min", 60), ("s", 1))
+    first = next(k for k, (_, size) in enumerate(units) if seconds >= size)
+    (large, large_s), (small, small_s) = units[first : first + 2]
+    whole, rest = divmod(round(seconds / small_s), large_s // small_s)
+    return f"{whole}{_SPACE}{large}" + (f"{_SPACE}{rest}{_SPACE}{small}" if rest else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 step", "14,400 steps" or "3 buses"."""
+    plural = "es" if noun.endswith("s") else "s"
+    return f"{count:,} {noun}{'' if count == 1 else plural}"
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """Such as "a, b and c", or "a, b and 7 more"."""
+    names = list(names)
+    if len(names) > most + 1:
+        names = [*names[:most], f"{len(names) - most:,} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+FILTERS = (number, fixed, pu, percent, duration, counted, listed)
