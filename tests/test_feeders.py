@@ -7,6 +7,7 @@ import opendssdirect
 import pandas as pd
 import pytest
 
+import vc3ph
 from vc3ph.inputs.bundled import bundled_feeders
 
 FEEDERS = {feeder.name: feeder for feeder in bundled_feeders()}
@@ -61,7 +62,8 @@ def test_ieee_feeders_match_the_public_models(name, load, reference_data):
 
 
 @pytest.mark.parametrize(
-    ("opened", "tie", "node"), [("sw5", "sw7", "114.1"), ("l93", "sw8", "94.1")]
+    ("opened", "tie", "node"),
+    [("sw5", "sw7", "114.1"), ("sw3", "sw7", "35.1"), ("l93", "sw8", "94.1")],
 )
 def test_ieee123_ties_can_supply_a_section(opened, tie, node):
     master = FEEDERS["ieee123"].master
@@ -126,3 +128,21 @@ def test_every_bus_has_its_own_place_on_the_map(name):
         assert dss.Bus.Coorddefined(), bus
         places.add((dss.Bus.X(), dss.Bus.Y()))
     assert len(places) == dss.Circuit.NumBuses()
+
+
+@pytest.mark.parametrize("name", FEEDERS)
+def test_each_loads_without_findings_and_its_pv_lifts_it_out_of_band(name):
+    study = vc3ph.Study(name)
+    assert study.findings == ()
+    every_five_minutes = vc3ph.Study(name, profiles=study.profiles[::50])
+    figures = every_five_minutes.run("none", feasibility=False)["none"].figures
+    assert figures.ders.out_percent > 5
+    assert figures.max_pu > 1.055
+
+
+def test_optdist_holds_every_customer_of_feeder126_through_the_day():
+    results = vc3ph.Study("feeder126", record="ders").run("none,optdist", feasibility=False)
+    uncontrolled, controlled = (run.figures for run in results.values())
+    assert min(uncontrolled.ders.out_percent, uncontrolled.customers.out_percent) > 25
+    assert uncontrolled.min_pu < 0.94
+    assert max(controlled.ders.out_percent, controlled.customers.out_percent) < 1
