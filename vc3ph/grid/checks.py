@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from vc3ph.errors import did_you_mean
 from vc3ph.grid.bases import offset
 from vc3ph.grid.circuit import Effort
+from vc3ph.grid.elements import active_conductors, enabled_elements
 from vc3ph.grid.engine import Engine
 from vc3ph.grid.findings import Findings, listing
 from vc3ph.grid.network import Network
-from vc3ph.grid.ratings import Rating, active_conductors, enabled_elements
+from vc3ph.grid.ratings import Rating
 from vc3ph.grid.script.reader import Script
 
 # Below 208 against 240 V, and above 12.47 against 13.8 kV.

@@ -1,13 +1,18 @@
 """Read a circuit's elements out of the engine as plain values."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from vc3ph.arrays import Phasors
 from vc3ph.grid.engine import Engine
+
+# A star point is earthed if this share of its admittance leads to ground.
+EARTHED_SHARE = 1e-3
+# Enough to count as a connection, and too little to carry current.
+TOKEN_SIEMENS = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,7 @@ class Load:
     delta: bool
     conductors: tuple[int, ...]
     kw: float
+    kv: float
 
 
 def each(collection: Any) -> Iterator[Any]:
@@ -57,6 +63,15 @@ def each(collection: Any) -> Iterator[Any]:
     while more:
         yield collection
         more = collection.Next()
+
+
+def enabled_elements(engine: Engine, kind: str) -> Iterator[str]:
+    """Make each enabled element of a class the active one in turn, and give its full name."""
+    engine.Basic.SetActiveClass(kind)
+    for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ():
+        engine.Circuit.SetActiveElement(f"{kind}.{name}")
+        if engine.CktElement.Enabled():
+            yield f"{kind}.{name}"
 
 
 def complex_array(values: Any) -> Phasors:
@@ -70,17 +85,52 @@ def conductor_voltages(engine: Engine) -> Phasors:
     return np.frombuffer(engine.dss_ffi.buffer(engine.YMatrix.VVector(), size_bytes), complex)
 
 
+def active_conductors(engine: Engine) -> tuple[int, ...]:
+    return tuple(np.asarray(engine.CktElement.NodeRef()).tolist())
+
+
 def active_element(engine: Engine) -> Element:
     active = engine.CktElement
-    conductors = tuple(np.asarray(active.NodeRef()).tolist())
+    conductors = active_conductors(engine)
     admittance_s = complex_array(active.YPrim()).reshape(len(conductors), -1).T
     name = active.Name().lower()
-    return Element(name, active.NumPhases(), active.NumTerminals(), conductors, admittance_s)
+    element = Element(name, active.NumPhases(), active.NumTerminals(), conductors, admittance_s)
+    return _primary_first(element) if element.has_windings else element
+
+
+def _primary_first(transformer: Element) -> Element:
+    """Turn round one unit of an open-wye bank that is written with its delta side first.
+
+    Supply is traced from one end of the first winding, which must then reach all the others.
+    """
+    conductors, admittance_s = transformer.conductors, transformer.admittance_s
+    if transformer.width != 2 or not all(conductors[:2]) or all(conductors[-2:]):
+        return transformer
+    if abs(admittance_s[0, 0]) < 2 * abs(admittance_s[-2, -2]):  # It is not the low side.
+        return transformer
+    turned_s = np.roll(admittance_s, 2, axis=(0, 1))
+    return replace(transformer, conductors=conductors[-2:] + conductors[:-2], admittance_s=turned_s)
+
+
+def _earthed_star_points(transformer: Element) -> Iterator[Element]:
+    """A token path to ground for each star point that `rneut` earths inside the transformer."""
+    width, admittance_s = transformer.width, transformer.admittance_s
+    for star in range(width - 1, len(transformer.conductors), width):
+        winding = slice(star + 1 - width, star + 1)
+        to_earth_s = abs(admittance_s[star, winding].sum())
+        if transformer.conductors[star] and to_earth_s > EARTHED_SHARE * abs(
+            admittance_s[star, star]
+        ):
+            token_s = TOKEN_SIEMENS * np.array([[1, -1], [-1, 1]], complex)
+            name = f"reactor.{transformer.name}.{star}"
+            yield Element(name, 1, 2, (transformer.conductors[star], 0), token_s)
 
 
 def read_elements(engine: Engine) -> list[Element]:
     """Every enabled element that carries power, shunt capacitors and reactors included."""
-    return [active_element(engine) for _ in each(engine.PDElements)]
+    elements = [active_element(engine) for _ in each(engine.PDElements)]
+    polyphase = [e for e in elements if e.phases > 1 and e.name.startswith("transformer.")]
+    return elements + [earth for e in polyphase for earth in _earthed_star_points(e)]
 
 
 def read_sources(engine: Engine) -> list[Element]:
@@ -93,8 +143,14 @@ def read_loads(engine: Engine) -> tuple[Load, ...]:
             name=load.Name().lower(),
             phases=load.Phases(),
             delta=load.IsDelta(),
-            conductors=tuple(np.asarray(engine.CktElement.NodeRef()).tolist()),
+            conductors=active_conductors(engine),
             kw=load.kW(),
+            kv=load.kV(),
         )
         for load in each(engine.Loads)
     )
+
+
+def drawn_kw(engine: Engine) -> list[float]:
+    """The power that each enabled load takes in the present solution."""
+    return [float(engine.CktElement.TotalPowers()[0]) for _ in each(engine.Loads)]

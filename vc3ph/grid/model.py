@@ -15,11 +15,11 @@ from vc3ph.grid.circuit import (
     set_bases,
     set_coordinates,
 )
-from vc3ph.grid.elements import conductor_voltages
+from vc3ph.grid.elements import conductor_voltages, drawn_kw
 from vc3ph.grid.engine import Engine, EngineError
 from vc3ph.grid.findings import Findings, refusal
 from vc3ph.grid.network import Network, read_network
-from vc3ph.grid.ratings import drawn_kw, read_ratings
+from vc3ph.grid.ratings import read_ratings
 from vc3ph.grid.rehearsal import rehearse
 from vc3ph.grid.script.reader import Script, read_script
 from vc3ph.grid.snapshot import solve_snapshot

@@ -5,13 +5,18 @@ where the model has an explicit one (also "671.1"), or line to line on a three-w
 ("701.1.2"). The two legs of a split-phase service are a node each.
 """
 
+import cmath
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from vc3ph.arrays import Floats, Indices, Phasors
+from vc3ph.arrays import Flags, Floats, Indices, Phasors
 from vc3ph.grid.elements import (
     Element,
     Load,
@@ -24,7 +29,7 @@ from vc3ph.grid.engine import Engine
 from vc3ph.grid.linear import Terminals
 from vc3ph.grid.topology import Topology, find_topology
 
-# A grounded conductor below this share of its bus's highest voltage is a neutral.
+# A grounded wire that stays below this share of a bus's highest voltage is a neutral.
 NEUTRAL_SHARE = 0.3
 # Phase-to-ground voltages this unequal mark a delta that is grounded off centre.
 HIGH_LEG_RATIO = 1.55
@@ -38,8 +43,9 @@ class Bus:
         base_v: the phase-to-neutral voltage that counts as 1 pu.
         phases: the conductor behind each node number, such as {1: 17, 2: 18}. Empty if dead.
         neutral: the conductor that phase voltages are read against; 0 for ground.
-        line_to_line: whether this is a three-wire bus.
+        line_to_line: whether this is a three-wire bus, or a delta grounded off centre.
         split_phase: whether its two conductors are the legs of one centre-tapped winding.
+        only_neutral: whether it has no phases by design, as an earth electrode has none.
     """
 
     name: str
@@ -48,6 +54,7 @@ class Bus:
     neutral: int = 0
     line_to_line: bool = False
     split_phase: bool = False
+    only_neutral: bool = False
 
     @property
     def across_base_v(self) -> float:
@@ -108,7 +115,7 @@ class Network:
 
     @property
     def dead_buses(self) -> tuple[str, ...]:
-        return tuple(bus.name for bus in self.buses if not bus.phases)
+        return tuple(bus.name for bus in self.buses if not bus.phases and not bus.only_neutral)
 
     def voltage_pu(self, conductor_v: Phasors) -> Floats:
         """The voltage of each of `nodes`, given the phasor of each conductor."""
@@ -134,22 +141,26 @@ def read_network(engine: Engine) -> Network:
     conductors = conductor_names(engine)
     bus_index = {name.lower(): index for index, name in enumerate(engine.Circuit.AllBusNames())}
     numbered: list[dict[int, int]] = [{} for _ in bus_index]
-    conductor_bus = np.full(len(conductors), -1)
-    for conductor, name in enumerate(conductors[1:], 1):
-        bus_name, _, number = name.rpartition(".")
-        conductor_bus[conductor] = bus_index[bus_name]
-        numbered[bus_index[bus_name]][int(number)] = conductor
+    places = [name.rpartition(".") for name in conductors[1:]]
+    conductor_bus = np.array([-1, *(bus_index[bus] for bus, _, _ in places)])
+    numbers = np.array([0, *(int(number) for _, _, number in places)])
+    for number, conductor, bus in sorted(zip(numbers.tolist(), count(), conductor_bus.tolist()))[
+        1:
+    ]:
+        numbered[bus][number] = conductor
 
     elements = read_elements(engine)
     topology = find_topology(elements, read_sources(engine), conductor_bus)
+    volts = conductor_voltages(engine)
+    neutral, wired = _neutrals(elements, topology, conductor_bus, numbers, np.abs(volts))
     wiring = _Wiring(
-        volts=conductor_voltages(engine).tolist(),
-        energised=topology.energised.tolist(),
+        volts=volts.tolist(),
+        on_phase=(topology.energised & ~neutral).tolist(),
+        on_neutral=(neutral & wired).tolist(),
         grounded=topology.grounded.tolist(),
-        wired=_wired_conductors(elements),
     )
     buses = tuple(
-        _describe_bus(name, _base_v(engine, index), dict(sorted(numbered[index].items())), wiring)
+        _describe_bus(name, _base_v(engine, index), numbered[index], wiring)
         for name, index in bus_index.items()
     )
     phase = _feeder_phases(buses, topology)
@@ -164,39 +175,88 @@ class _Wiring:
     """Facts by conductor, as lists because they are read one at a time."""
 
     volts: list[complex]
-    energised: list[bool]
+    on_phase: list[bool]
+    on_neutral: list[bool]
     grounded: list[bool]
-    wired: set[int]
 
 
-def _wired_conductors(elements: Sequence[Element]) -> set[int]:
-    """Those on a line or reactor: a star point that leads nowhere is not a neutral."""
-    return {c for e in elements if e.kind in ("line", "reactor") for c in e.conductors}
+def _neutrals(
+    elements: Sequence[Element], topology: Topology, bus: Indices, number: Indices, size_v: Floats
+) -> tuple[Flags, Flags]:
+    """Which conductors are neutrals or star points, and which are on a line or reactor.
+
+    A neutral may have any node number, and change it from bus to bus. So each wire, a run of
+    conductors joined by lines and reactors, is judged as a whole.
+    """
+    near, far = _wire_ends(elements)
+    wired, earthed = np.zeros((2, len(bus)), bool)
+    wired[near] = wired[far] = earthed[near[far == 0]] = earthed[far[near == 0]] = True
+    joined = (near > 0) & (far > 0)
+    links = sparse.coo_array((np.ones(joined.sum()), (near[joined], far[joined])), (len(bus),) * 2)
+    wire = csgraph.connected_components(links, directed=False)[1]
+
+    energised, grounded = topology.energised, topology.grounded
+    live_v = np.where(energised, np.nan_to_num(size_v), 0)
+    is_low = _largest_by(wire, live_v) < NEUTRAL_SHARE * _largest_by(bus + 1, live_v)
+    beside_phases = _largest_by(bus + 1, energised & (number <= 3)) > 0
+    is_spare = (number > 3) & beside_phases
+    telling = np.where(energised, np.where(grounded, is_low, is_spare), is_spare | earthed)
+    return np.isin(wire, wire[telling]), wired
+
+
+def _wire_ends(elements: Sequence[Element]) -> tuple[Indices, Indices]:
+    """Both ends of each conductor of each line and reactor, open or closed."""
+    near: list[int] = []
+    far: list[int] = []
+    for element in elements:
+        if element.terminals == 2 and element.name.startswith(("line.", "reactor.")):
+            half = len(element.conductors) // 2
+            if element.phases == 1 or any(element.conductors[half:]):  # Not a shunt bank.
+                near += element.conductors[:half]
+                far += element.conductors[half:]
+    return np.array(near, np.int32), np.array(far, np.int32)
+
+
+def _largest_by(group: Indices, values: Floats | Flags) -> Floats:
+    """For each item, the largest value in its group."""
+    largest = np.zeros(group.max() + 1)
+    np.maximum.at(largest, group, values.astype(float))
+    return largest[group]
 
 
 def _base_v(engine: Engine, bus: int) -> float:
-    engine.Circuit.SetActiveBusi(bus)
-    return 1e3 * engine.Bus.kVBase()
+    engine.dss_lib.Circuit_SetActiveBusi(bus)
+    return 1e3 * engine.dss_lib.Bus_Get_kVBase()
 
 
 def _describe_bus(name: str, base_v: float, numbered: dict[int, int], wiring: _Wiring) -> Bus:
-    energised = {n: c for n, c in numbered.items() if wiring.energised[c]}
-    if not energised:
-        return Bus(name, base_v, {})
-    floating = not any(wiring.grounded[c] for c in energised.values())
-    if floating:
-        phases = {n: c for n, c in energised.items() if n <= 3} or energised
-    else:
-        floor_v = NEUTRAL_SHARE * max(abs(wiring.volts[c]) for c in energised.values())
-        phases = {n: c for n, c in energised.items() if abs(wiring.volts[c]) >= floor_v}
-    others = (c for n, c in numbered.items() if n not in phases and (n > 3 or n in energised))
-    neutral = next((c for c in others if c in wiring.wired), 0)
-
+    phases = {n: c for n, c in numbered.items() if wiring.on_phase[c]}
+    neutral = 0
+    if len(phases) < len(numbered):
+        neutrals = [c for c in numbered.values() if wiring.on_neutral[c]]
+        if not phases:
+            return Bus(name, base_v, {}, only_neutral=len(neutrals) == len(numbered))
+        neutral = neutrals[0] if neutrals else 0
+    if len(phases) < 2:
+        return Bus(name, base_v, phases, neutral)
     volts = [wiring.volts[c] - wiring.volts[neutral] for c in phases.values()]
-    high_leg = len(volts) == 3 and max(map(abs, volts)) > HIGH_LEG_RATIO * min(map(abs, volts))
-    three_wire = len(volts) > 1 and ((floating and not neutral) or high_leg)
+    floating = not neutral and not any(wiring.grounded[c] for c in phases.values())
+    if floating or _is_grounded_delta(volts):
+        return Bus(name, base_v, phases, neutral, line_to_line=True)
     opposed = len(volts) == 2 and abs(sum(volts)) < 0.4 * abs(volts[0])
-    return Bus(name, base_v, phases, neutral, three_wire, opposed and not three_wire)
+    return Bus(name, base_v, phases, neutral, split_phase=opposed)
+
+
+def _is_grounded_delta(volts: Sequence[complex]) -> bool:
+    """Whether these are corners of a delta that is grounded on one side, or at another corner."""
+    low, *middle, high = sorted(volts, key=abs)
+    if not abs(low):
+        return False
+    has_high_leg = HIGH_LEG_RATIO * abs(low) < abs(high)
+    if middle:
+        return has_high_leg and abs(low + middle[0]) < 0.4 * abs(low)
+    apart_degrees = abs(math.degrees(cmath.phase(high / low)))
+    return abs(apart_degrees - (90 if has_high_leg else 60)) < 12
 
 
 def _feeder_phases(buses: Sequence[Bus], topology: Topology) -> list[int]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from vc3ph.grid.elements import conductor_voltages, each
+from vc3ph.grid.elements import active_conductors, conductor_voltages, each, enabled_elements
 from vc3ph.grid.engine import Engine
 from vc3ph.grid.network import Bus, Network
 from vc3ph.grid.script.syntax import split
@@ -38,8 +38,8 @@ def read_ratings(engine: Engine, network: Network) -> list[Rating]:
     """The ratings on energised buses. A 1:1 transformer has none, since any kV suits it."""
     rater = _Rater(network, conductor_voltages(engine).tolist())
     ratings = [
-        rater.rate(f"load.{load.name}", active.kV(), load.phases, load.conductors)
-        for load, active in zip(network.loads, each(engine.Loads), strict=True)
+        rater.rate(f"load.{load.name}", load.kv, load.phases, load.conductors)
+        for load in network.loads
     ]
     for kind in ("vsource", "pvsystem", "generator", "storage", "capacitor", "indmach012"):
         for name in enabled_elements(engine, kind):
@@ -57,24 +57,6 @@ def read_ratings(engine: Engine, network: Network) -> list[Rating]:
 def span_to_ground(to_ground_v: float, phase_v: float) -> float:
     """On a grounded delta, how many phase voltages lie between a conductor and ground."""
     return min(_DELTA_TO_GROUND, key=lambda span: abs(span * phase_v - to_ground_v))
-
-
-def active_conductors(engine: Engine) -> tuple[int, ...]:
-    return tuple(engine.CktElement.NodeRef().tolist())
-
-
-def drawn_kw(engine: Engine) -> list[float]:
-    """The power that each enabled load takes in the present solution."""
-    return [float(engine.CktElement.TotalPowers()[0]) for _ in each(engine.Loads)]
-
-
-def enabled_elements(engine: Engine, kind: str) -> Iterator[str]:
-    """Make each enabled element of a class the active one in turn, and give its full name."""
-    engine.Basic.SetActiveClass(kind)
-    for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ():
-        engine.Circuit.SetActiveElement(f"{kind}.{name}")
-        if engine.CktElement.Enabled():
-            yield f"{kind}.{name}"
 
 
 def _is_rated_shunt(engine: Engine, conductors: Sequence[int], network: Network) -> bool:

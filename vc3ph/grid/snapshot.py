@@ -12,11 +12,10 @@ from vc3ph.grid.circuit import (
     Effort,
     run_commands,
 )
-from vc3ph.grid.elements import conductor_voltages, each
+from vc3ph.grid.elements import active_conductors, conductor_voltages, each, enabled_elements
 from vc3ph.grid.engine import Engine, EngineError
 from vc3ph.grid.findings import Findings, listing, refusal
 from vc3ph.grid.network import read_network
-from vc3ph.grid.ratings import active_conductors, enabled_elements
 from vc3ph.grid.script.objects import MAX_CONTROL_ITERATIONS, MAX_ITERATIONS
 from vc3ph.grid.script.reader import Script
 from vc3ph.grid.script.syntax import Parameter, written

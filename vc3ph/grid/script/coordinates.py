@@ -46,6 +46,8 @@ def _cells(row: str) -> list[str]:
         return row.replace(",", ".").split("\t")
     if '"' in row or "!" in row or "/" in row or "'" in row:
         return [parameter.value for parameter in split(row)[:3]]
+    if row.count(",") == 2:
+        return [cell.strip() for cell in row.split(",")]
     return row.replace(",", " ").split()[:3]
 
 

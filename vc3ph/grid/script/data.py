@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -18,7 +19,11 @@ PACKED_TYPES = {"sngfile": "<f4", "dblfile": "<f8"}
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMA_CELL = re.compile(r'\s*(?:"([^"]*)"|([^\s,]*))\s*(?:,|(?=\S)|$)')
-_NUMERIC = re.compile(r"""[\s"']*[+-]?[.,]?\d[\d.,eE+\-%\s"']*""")
+_COMMENT = re.compile(r"!|//|#(?![A-Z/0]+(?:[!?,;\s]|$))")
+# What stands for a value, sound or not, and so is no heading.
+_VALUE = re.compile(
+    r"[-+−]?[.,]?\d[\d.,:/Te+\-%\s]*|.*\d\.\d+|[-+]?inf\w*|nan|n/?a|#\S+", re.IGNORECASE
+)
 
 Row = tuple[int, list[str]]  # A line number and its cells.
 
@@ -124,7 +129,7 @@ def _data_rows(lines: list[str], source: Reference, column: int, findings: Findi
     """The rows from the first that holds a number, without blank lines and comments."""
     file = str(source.path)
     kept = [
-        (n, re.split("!|//|#", line, maxsplit=1)[0].rstrip())
+        (n, _COMMENT.split(normalize("NFKC", line))[0].rstrip())
         for n, line in enumerate(lines, 1)
         if n > source.header and not line.lower().startswith("sep=")
     ]
@@ -133,8 +138,10 @@ def _data_rows(lines: list[str], source: Reference, column: int, findings: Findi
     tabbed = "\t" in body and not re.search(r",\s|\t,", body) and "." not in body
     separator = ";" if ";" in body else "|" if "|" in body else "\t" if tabbed else None
     rows = [(n, _cells(line, separator)) for n, line in kept]
-    numeric = (bool(_NUMERIC.fullmatch("".join(c[column : column + 1]))) for _, c in rows)
+    numeric = (bool(_VALUE.fullmatch("".join(c[column : column + 1]))) for _, c in rows)
     start = next((index for index, is_number in enumerate(numeric) if is_number), 0)
+    if start and all(_VALUE.fullmatch(cell) for cell in rows[start - 1][1][:1]) and column:
+        start -= 1  # A row of data with this one cell missing.
     if start:
         message = "this line is a heading, which OpenDSS takes for a value; skipped"
         findings.repaired("data-heading", message, Place(file, rows[0][0]))
@@ -182,11 +189,15 @@ def _single_series(
 
 
 def _counts_up(cells: Sequence[str]) -> bool:
+    """Whether they are a clock: even steps from zero, or from one step after it."""
+    if all(re.search(r"\d:\d\d", cell) for cell in cells):
+        return True
     try:
-        steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
+        times = [float(cell.replace(",", ".")) for cell in cells]
     except ValueError:
         return False
-    return len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.05)
+    steps = np.diff(times, prepend=0)[times[0] == 0 :]
+    return len(times) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.05)
 
 
 def _refuse_thousands(cells: Sequence[str], file: str) -> None:

@@ -11,7 +11,8 @@ from vc3ph.grid.findings import Findings, Place, refusal
 _CLOSERS = {"(": ")", "[": "]", "{": "}", '"': '"', "'": "'"}
 # As in the engine, quotes do not nest, and one that is left open runs to the end of the line.
 _TOKEN = r"""\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|"[^"]*"?|'[^']*'?|(?:[^\s,=!/]+|/(?!/))*+"""
-_PARAMETER = re.compile(rf"(?!!|//|$)({_TOKEN})\s*(?:(=)\s*({_TOKEN})\s*)?[,=]?\s*")
+_QUOTED_FILE = r"""\(\s*\w+\s*=\s*"[^"]*"[^)]*\)"""  # Its name may hold brackets: "day (2).csv".
+_PARAMETER = re.compile(rf"(?!!|//|$)({_TOKEN})\s*(?:(=)\s*({_QUOTED_FILE}|{_TOKEN})\s*)?[,=]?\s*")
 _VARIABLE = re.compile(r"(?<![^\s,=|(\[{\"'])@[^\s.,^=|)\]}\"']+")
 _BARE = re.compile(r"(?:[^\s,=!/(\[{\"'](?:[^\s,=!/]|/(?!/))*+)")
 # Characters that editors and web pages leave behind, and that a reader takes for plain ones.

@@ -1,0 +1,38 @@
+import gc
+import weakref
+from pathlib import Path
+
+import pytest
+
+from vc3ph.grid.engine import EngineError, new_engine
+
+
+def test_engines_share_nothing():
+    european, american = new_engine(), new_engine()
+    european.Text.Commands(["Set DefaultBaseFrequency=50", "New Circuit.one"])
+    american.Text.Command("New Circuit.two")
+    assert (european.Circuit.Name(), european.Solution.Frequency()) == ("one", 50)
+    assert (american.Circuit.Name(), american.Solution.Frequency()) == ("two", 60)
+
+
+def test_a_context_lives_as_long_as_any_part_of_its_engine_and_no_longer():
+    gc.disable()
+    try:
+        engine = new_engine()
+        engine.Text.Command("New Circuit.kept")
+        context, circuit = weakref.ref(engine.dss_lib.context), engine.Circuit
+        del engine
+        assert circuit.Name() == "kept"
+        del circuit
+        assert context() is None
+    finally:
+        gc.enable()
+
+
+def test_an_engine_raises_its_errors_and_keeps_the_working_directory(tmp_path):
+    (tmp_path / "Master.dss").write_text("New Circuit.there", encoding="utf-8")
+    before, engine = Path.cwd(), new_engine()
+    engine.Text.Command(f'Compile "{tmp_path / "Master.dss"}"')
+    assert Path.cwd() == before
+    with pytest.raises(EngineError, match="nothing"):
+        engine.Text.Command("New Line.l linecode=nothing")
