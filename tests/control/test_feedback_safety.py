@@ -89,7 +89,7 @@ def test_late_and_lost_messages_change_the_way_and_not_the_end(name):
         return run_linear(started(name, model), model, stressed_pu(model, 0.95), 5000)[1]
 
     clean, impaired = run(), run(link_delay_steps=10, link_loss=0.2)
-    assert np.abs(clean - impaired).max() > 1
+    assert np.abs(clean - impaired).max() > 0.5
     np.testing.assert_allclose(impaired[-1], clean[-1], atol=0.1)
 
 

@@ -25,7 +25,7 @@ class Agent:
         for name, (weight, stand_in) in self.neighbours.items():
             pull += weight * self.inbox.get(name, stand_in * self.price)
         self.inbox.clear()
-        gamma = tuned["gamma"] * max(abs(self.price) / tuned["boost_from"], 1)
+        gamma = max(tuned["gamma"], tuned["gamma_per_price"] * abs(self.price))
         below, above = (voltage_pu**2 - limit_pu**2 for limit_pu in self.band_pu)
         upper = gamma * above * (1 if above > 0 else RELEASE) - pull
         lower = gamma * below * (1 if below < 0 else RELEASE) - pull

@@ -27,12 +27,18 @@ class Neighbours:
     def weighted_sum(self, messages: Floats, reading: Reading) -> Floats:
         """Exchange `messages`, one from each agent, and return Y m as each agent sees it."""
         links = self.links
-        if links.perfect and not len(reading.failed_links) and reading.online.all():
-            total = np.empty(len(messages))
-            for block, y in self._blocks:
-                y.dot(messages[block], out=total[block])
-            return total
+        # Right after a power flow the caches are cold, and counting is far quicker than `all`.
+        everyone_online = np.count_nonzero(reading.online) == len(reading.online)
+        if links.perfect and everyone_online and not len(reading.failed_links):
+            return self._product(messages)
         heard = links.exchange(messages, reading)
         heard = np.where(links.silent, self._stand_in * messages[links.receiver], heard)
         from_others = np.bincount(links.receiver, self._weight * heard, len(messages))
         return self._own_weight * messages + from_others
+
+    def _product(self, messages: Floats) -> Floats:
+        total = np.zeros(len(messages))
+        if np.count_nonzero(messages):
+            for block, y in self._blocks:
+                y.dot(messages[block], out=total[block])
+        return total

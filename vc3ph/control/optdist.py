@@ -48,13 +48,14 @@ class OptDist:
         v = self._agents.v_squared(self._smooth(reading.voltage_pu))
         pull = self._neighbours.weighted_sum(price, reading)
 
-        above, below = v - self._v_high, v - self._v_low
-        gamma = tuned.gamma * np.maximum(np.abs(price) / tuned.boost_from, 1)
-        multiplier = np.maximum(gamma * np.maximum(above, RELEASE * above) - pull, 0)
-        multiplier += np.minimum(gamma * np.minimum(below, RELEASE * below) - pull, 0)
-        multiplier -= tuned.leak * (multiplier - _within(multiplier, tuned.hard_multiplier))
-        price = _within(price - tuned.alpha * (multiplier + pull), tuned.price_cap)
+        gamma = np.maximum(tuned.gamma, tuned.gamma_per_price * np.abs(price))
+        above, below = gamma * (v - self._v_high), gamma * (v - self._v_low)
+        multiplier = np.maximum(np.maximum(above, RELEASE * above), pull) - pull
+        multiplier += np.minimum(np.minimum(below, RELEASE * below), pull) - pull
+        multiplier -= tuned.leak * (multiplier - _clip(multiplier, *self._hard_range))
+        price = _clip(price - tuned.alpha * (multiplier + pull), *self._price_range)
 
+        price[np.abs(price) < tuned.least_price] = 0
         self._price = price * self._agents.online(reading)
         return self._agents.share_out(self._agents.flexibility * price, reading.kvar_limit)
 
@@ -69,12 +70,14 @@ class OptDist:
         graph = build_graph(agents, coupling, LEAST_SPACING)
         self._neighbours = Neighbours(graph)
         self._smooth = Smoother(model.impairments)
-        self._tuned = tune(graph, self.speed)
+        self._tuned = tuned = tune(graph, self.speed)
+        self._hard_range = -tuned.hard_multiplier, tuned.hard_multiplier
+        self._price_range = -tuned.price_cap, tuned.price_cap
         self._v_low, self._v_high = model.low_pu**2, model.high_pu**2
-        self.tuning = summary(graph, self._tuned)
+        self.tuning = summary(graph, tuned)
         self.communication = self._neighbours.links.communication
 
 
-def _within(values: Floats, bound: Floats) -> Floats:
+def _clip(values: Floats, low: Floats, high: Floats) -> Floats:
     # np.clip takes several times as long on arrays this small.
-    return np.minimum(np.maximum(values, -bound), bound)
+    return np.minimum(np.maximum(values, low), high)

@@ -20,6 +20,8 @@ AVERAGING_SHARE = 0.8
 RELEASE = 0.2
 # No price exceeds this many times the one that calls up all the reactive power that would help.
 PRICE_CAP = 2.5
+# A fading price ends at this share of a large one, well before subnormal numbers slow each step.
+NEGLIGIBLE_PRICE = 1e-12
 # The limits are hard until λ is this many times what calls up everything at the weakest node.
 HARD_MULTIPLIERS = 10.0
 # Past that, each such λ more gives up this much of the limit, in pu².
@@ -35,16 +37,17 @@ class Tuning:
     Attributes:
         alpha: the step towards the neighbours' prices.
         gamma: the step of λ. Outside the band, the price moves by α γ for each pu².
-        boost_from: the price past which the most flexible inverters are spent, so that the gain
-            may grow with the price.
-        price_cap: the largest price.
+        gamma_per_price: γ is at least this times the price. At a high price the most flexible
+            inverters are spent, and the rest need a larger step.
+        least_price, price_cap: the smallest price that is not 0, and the largest.
         hard_multiplier: the λ up to which the voltage limits are hard.
         leak: the share of λ beyond that which is dropped at each step.
     """
 
     alpha: Floats
     gamma: Floats
-    boost_from: Floats
+    gamma_per_price: Floats
+    least_price: Floats
     price_cap: Floats
     hard_multiplier: Floats
     leak: Floats
@@ -72,7 +75,8 @@ def tune(graph: Graph, speed: float) -> Tuning:
     return Tuning(
         alpha=alpha,
         gamma=gain / alpha,
-        boost_from=PRICE_CAP * spent_price,
+        gamma_per_price=gain / alpha / (PRICE_CAP * spent_price),
+        least_price=NEGLIGIBLE_PRICE * spent_price,
         price_cap=PRICE_CAP * price,
         hard_multiplier=HARD_MULTIPLIERS * reference,
         leak=softness / (1 + softness),

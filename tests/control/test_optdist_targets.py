@@ -1,0 +1,135 @@
+"""`optdist` with default settings, in closed loop with OpenDSS."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from vc3ph import Study, communication_graph
+
+SCENARIOS = {
+    "ieee123": {"feeder": "123Bus/IEEE123Master.dss"},
+    "ieee34": {"feeder": "34Bus/ieee34Mod1.dss"},
+    "european-lv": {"feeder": "LVTestCase/Master.dss", "limits": (0.94, 1.10)},
+    "ckt5": {"feeder": "ckt5/Master_ckt5.dss"},
+}
+
+
+@pytest.fixture(scope="module")
+def public(reference_data):
+    """A study of a public feeder on the measured day, or on every so many of its steps."""
+    day = pd.read_csv(reference_data / "public/profiles/measured-day-6s.csv")
+
+    def study(feeder, every=1, regulators="locked", **settings):
+        master = reference_data / "public/feeders" / feeder
+        return Study(
+            master, profiles=day[::every], regulators=regulators, record="ders", **settings
+        )
+
+    return study
+
+
+@pytest.fixture(scope="module")
+def scenario(public, reference_data):
+    def study(name, **settings):
+        return public(ders=reference_data / f"scenarios/{name}.csv", **SCENARIOS[name], **settings)
+
+    return study
+
+
+def figures(study, controller="optdist"):
+    return study.run(controller, feasibility=False)[controller].figures
+
+
+@pytest.mark.parametrize(
+    ("name", "figure", "most", "effort", "links"),
+    [
+        ("ieee123", "out_percent", 0.6, 0.27, 152),
+        ("ieee34", "mean_excess_pu", 0.012, 0.85, 27),
+        ("european-lv", "out_percent", 0.1, 0.12, 129),
+        ("ckt5", "out_percent", 0.4, 0.025, 14_899),
+    ],
+)
+def test_scenarios(scenario, name, figure, most, effort, links):
+    result = figures(scenario(name))
+    assert getattr(result.ders, figure) <= most
+    assert result.effort <= effort
+    assert result.links == links
+
+
+@pytest.mark.parametrize(
+    ("impairment", "out_percent", "effort"),
+    [
+        ({"noise": 0.002}, 1, 0.28),
+        ({"delay": 5}, 1.5, 0.28),
+        ({"noise": 0.03, "delay": 5}, 1.5, 0.5),
+        ({"link_delay": 10}, 3, 0.28),
+        ({"link_loss": 0.2}, 2, 0.28),
+        ({"model_error": 0.2}, 1, 0.28),
+    ],
+    ids=str,
+)
+def test_impairments(scenario, impairment, out_percent, effort):
+    result = figures(scenario("ieee123", **impairment))
+    assert result.ders.out_percent <= out_percent
+    assert result.effort <= effort
+
+
+def test_x_inverse_is_zero_off_the_graph_through_regulators(scenario):
+    model = scenario("ieee123").grid_model()
+    links = set(map(frozenset, communication_graph(model)))
+    for phase in range(3):
+        chosen = np.flatnonzero(model.phase == phase)
+        y = np.linalg.inv(model.x[np.ix_(chosen, chosen)])
+        weight = np.abs(y) / np.sqrt(np.outer(y.diagonal(), y.diagonal()))
+        for i, j in zip(*np.triu_indices(len(chosen), 1), strict=True):
+            linked = {model.nodes[chosen[i]], model.nodes[chosen[j]]} in links
+            assert linked == (weight[i, j] > 1e-7)
+
+
+@pytest.mark.parametrize("name", ["ieee123", "ieee34"])
+def test_it_does_not_fight_the_regulators(scenario, name):
+    study = scenario(name, regulators="active")
+    assert figures(study).ders.out_percent <= figures(study, "none").ders.out_percent
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize(
+    ("feeder", "pv_penetration"),
+    [
+        ("13Bus/IEEE13Nodeckt.dss", 1.5),
+        ("34Bus/ieee34Mod1.dss", 1.0),
+        ("34Bus/ieee34Mod2.dss", 1.0),
+        ("37Bus/ieee37.dss", 1.5),
+        ("LVTestCase/Master.dss", 4.0),
+    ],
+)
+def test_random_placements_are_never_worse_than_no_control(public, feeder, pv_penetration, seed):
+    study = public(feeder, every=10, pv_penetration=pv_penetration, seed=seed)
+    assert figures(study).ders.mean_excess_pu < figures(study, "none").ders.mean_excess_pu
+
+
+def test_feeder126_is_held_for_all_but_one_percent_of_the_day():
+    study = Study("feeder126", record="ders")
+    assert figures(study, "none").ders.out_percent > 10
+    assert figures(study).ders.out_percent < 1
+
+
+@pytest.mark.parametrize("model_update_s", [None, 60])
+def test_it_recovers_when_a_section_moves_to_the_tie_switch(reference_data, model_update_s):
+    noon = pd.DataFrame({"time": 43_200 + 6 * np.arange(600), "load": 0.6, "pv": 0.7})
+    events = [{"time": "12:30", "close": "Line.sw7"}, {"time": "12:30", "open": "Line.sw3"}]
+    study = Study(
+        "ieee123",
+        ders=reference_data / "scenarios/ieee123.csv",
+        profiles=noon,
+        regulators="locked",
+        record="ders",
+        events=events,
+        model_update_s=model_update_s,
+    )
+    run = study.run("optdist", feasibility=False)["optdist"]
+    highest_pu = run.voltage_pu.max(axis=1).to_numpy()
+    assert highest_pu[299] < 1.05 < highest_pu[300]
+    assert highest_pu[330:].max() < 1.05
+    assert run.voltage_pu.min(axis=None) > 0.95
+    assert run.q_kvar.tail(50).diff().abs().max(axis=None) < 0.01
