@@ -7,9 +7,12 @@ from contextlib import contextmanager
 from functools import cache
 
 import matplotlib.style
+import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+
+from vc3ph.arrays import Floats
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 PHASE_COLOURS = {"a": "#0072b2", "b": "#e08a00", "c": "#009e73"}
@@ -97,3 +100,14 @@ def tint(colour: str, strength: float) -> tuple[float, float, float]:
 def draw_band(ax: Axes, limits: tuple[float, float]) -> None:
     for limit_pu, label in zip(limits, ("band", None), strict=True):
         ax.axhline(limit_pu, color=ALARM, linewidth=0.9, dashes=(4, 2), zorder=5, label=label)
+
+
+def fineness(count: int) -> float:
+    """A factor for the size of lines and dots: 1 for a small feeder, and less as they crowd."""
+    return float(np.clip((300 / max(count, 1)) ** 0.3, 0.35, 1))
+
+
+def one_stroke(lines: Floats) -> Floats:
+    """From lines × points × 2 to the x and y of one broken line, which draws far faster."""
+    gaps = np.full((len(lines), 1, 2), np.nan)
+    return np.concatenate([lines, gaps], axis=1).reshape(-1, 2).T

@@ -26,6 +26,12 @@ def pu(value: float) -> str:
     return fixed(value, 4)
 
 
+def margin(value_pu: float) -> str:
+    """Keeps its sign however small it is, since the sign is the verdict."""
+    sign = "−" if value_pu < 0 else "+"
+    return sign + pu(abs(value_pu)) if math.isfinite(value_pu) else MISSING
+
+
 def percent(value: float) -> str:
     """Reads 0% or 100% only if it is exactly that."""
     if not math.isfinite(value):
@@ -64,4 +70,4 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-FILTERS = (number, fixed, pu, percent, duration, counted, listed)
+FILTERS = (number, fixed, pu, margin, percent, duration, counted, listed)

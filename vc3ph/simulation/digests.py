@@ -76,6 +76,12 @@ class StepDigest:
         for name, values in (("q_kvar", block.q_kvar), ("kvar_limit", block.kvar_limit)):
             by_phase = (values @ self._controlled_on).T.astype(np.float32)
             new |= {f"{name}_{letter}": by_phase[k] for k, letter in enumerate(LETTERS)}
+        # A total hides the one inverter that has run out of vars, and those that pull apart.
+        q_share = (block.q_kvar / np.maximum(block.kvar_limit, 1e-9)).astype(np.float32)
+        for k, letter in enumerate(LETTERS):
+            shares = q_share[:, self._controlled_on[:, k] > 0]
+            new[f"q_share_min_{letter}"] = lowest(shares, 1)
+            new[f"q_share_max_{letter}"] = highest(shares, 1)
         new["p_kw"] = block.p_kw.sum(axis=1)
         new["available_kw"] = block.available_kw.sum(axis=1)
         for name in ("unbalance_percent", "loss_kw", "tap_changes", "capacitor_changes"):

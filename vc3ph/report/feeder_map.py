@@ -1,0 +1,121 @@
+"""The feeder from above, coloured by each bus's worst voltage."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap
+
+from vc3ph.arrays import Floats, Indices
+from vc3ph.report.extremes import worst_extreme, worst_voltages
+from vc3ph.report.positions import Positions, bus_positions
+from vc3ph.report.scales import voltage_range_pu
+from vc3ph.report.style import INK, PALE, fineness, one_stroke, plain, prepared
+from vc3ph.simulation.results import Results
+
+# More than this only blot out the feeder.
+MOST_LINKS = 400
+# Three shades below the band, three within it and three above.
+_SHADES = (
+    *("#3b0f70", "#7446b0", "#b192dc"),
+    *("#aeb2c4", "#c2c6cb", "#c4b2ae"),
+    *("#f58f7c", "#d93b2b", "#850d12"),
+)
+_SHADE_STEPS_PU = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
+_LINK_COLOUR = "#2aa5b8"
+
+
+def feeder_map(results: Results, controller: str, ax: Axes | None = None) -> Axes:
+    """Each bus in the colour of its worst voltage, with the controlled inverters and their links.
+
+    Without coordinates it is a diagram of the topology. At most 400 links are drawn.
+    """
+    run, positions = results[controller], bus_positions(results.buses)
+    bus_of = pd.Series(results.buses.index.get_indexer(results.nodes["bus"]), results.nodes.index)
+    ax = prepared(ax)
+    by_bus = run.nodes.groupby(bus_of).agg({"min_pu": "min", "max_pu": "max"})
+    worst_pu = worst_voltages(by_bus, results.settings.limits)["worst_pu"]
+    _draw_branches(ax, results, positions, worst_pu.reindex(range(len(positions.xy))).to_numpy())
+    ends = np.column_stack([bus_of[run.links[end]] for end in ("from_node", "to_node")])
+    _draw_links(ax, positions, ends)
+    controlled = positions.xy[np.unique(bus_of[results.nodes["controlled"]])]
+    if len(controlled):
+        size = 4.5 * fineness(12 * len(controlled))
+        look = {"ms": size, "mew": size / 6, "mfc": "white", "mec": INK, "zorder": 4}
+        ax.plot(*controlled.T, "o", label="controlled inverter", **look)
+    sources = positions.xy[positions.parent == np.arange(len(positions.xy))]
+    ax.plot(*sources.T, "s", ms=6, color=INK, zorder=5, label="source")
+    if worst := worst_extreme(results, controller):
+        place = positions.xy[bus_of[worst.node]]
+        ax.plot(*place, "o", ms=12, mfc="none", mec=INK, mew=1, zorder=6, label="worst customer")
+    _frame(ax, positions)
+    ax.set_title(plain(controller))
+    return ax
+
+
+def _shade_edges_pu(results: Results) -> Floats:
+    """Round steps outwards from the band, wide enough to tell the worst run's buses apart."""
+    (low, high), (least, most) = results.settings.limits, voltage_range_pu(results)
+    excess_pu = max(low - least, most - high)
+    step = next((size for size in _SHADE_STEPS_PU if 4 * size >= excess_pu), _SHADE_STEPS_PU[-1])
+    inside = min(step, (high - low) / 4)
+    outwards = step * np.arange(3)
+    return np.array([*(low - outwards[::-1]), low + inside, high - inside, *(high + outwards)])
+
+
+def _draw_branches(ax: Axes, results: Results, positions: Positions, worst_pu: Floats) -> None:
+    edges_pu, branches = _shade_edges_pu(results), positions.branches()
+    shade = np.where(np.isnan(worst_pu), -1, np.digitize(worst_pu, edges_pu))
+    width = 2.0 * fineness(len(branches))
+    ax.plot(*one_stroke(branches[shade < 0]), ":", color=PALE, linewidth=width)
+    for index, colour in enumerate(_SHADES):
+        if (chosen := shade == index).any():
+            # The farther from the middle of the band, the nearer the top.
+            look = {"color": colour, "zorder": 2 + abs(index - len(_SHADES) // 2) / 10}
+            ax.plot(*one_stroke(branches[chosen]), linewidth=width, solid_capstyle="round", **look)
+            ax.plot(*positions.xy[chosen].T, "o", ms=1.7 * width, mew=0, **look)
+    norm = BoundaryNorm(edges_pu, len(_SHADES), extend="both")
+    bar = ax.figure.colorbar(
+        ScalarMappable(norm, ListedColormap(_SHADES)),
+        cax=ax.inset_axes((0.08, -0.06, 0.84, 0.03)),
+        orientation="horizontal",
+        label="Worst voltage (pu)",
+        ticks=edges_pu,
+        format="{x:.4g}",
+        extendfrac="auto",
+    )
+    bar.ax.spines[:].set_visible(False)
+
+
+def _draw_links(ax: Axes, positions: Positions, ends: Indices) -> None:
+    """As arcs, so that a link between neighbours does not hide the line that joins them."""
+    ends = np.unique(np.sort(ends[ends[:, 0] != ends[:, 1]], axis=1), axis=0)
+    if not len(ends):
+        return
+    label = "link" if len(ends) <= MOST_LINKS else f"link (a sample of {MOST_LINKS})"
+    ends = np.random.default_rng(0).permutation(ends)[:MOST_LINKS]
+    unit = 1.0 if positions.to_scale else np.maximum(_extent(positions), 1)
+    start, end = positions.xy[ends[:, :1]] / unit, positions.xy[ends[:, 1:]] / unit
+    along = np.linspace(0, 1, 12)[:, None]
+    sideways = (end - start)[..., ::-1] * (1, -1)
+    arcs = unit * (start + along * (end - start) + 0.5 * along * (1 - along) * sideways)
+    faint = fineness(10 * len(ends))
+    look = {"linewidth": 0.8 * faint, "alpha": 0.85 * faint, "zorder": 1.5}
+    ax.plot(*one_stroke(arcs), color=_LINK_COLOUR, label=label, **look)
+
+
+def _extent(positions: Positions) -> Floats:
+    return np.nanmax(positions.xy, axis=0) - np.nanmin(positions.xy, axis=0)
+
+
+def _frame(ax: Axes, positions: Positions) -> None:
+    """By the buses alone, so that every controller's map is the same."""
+    room = 0.05 * np.where(
+        _extent(positions) > 0, _extent(positions), _extent(positions).max() or 1
+    )
+    corners = np.nanmin(positions.xy, axis=0) - room, np.nanmax(positions.xy, axis=0) + room
+    ax.dataLim.set_points(np.array(corners))
+    ax.margins(0)
+    if positions.to_scale:
+        ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()

@@ -1,0 +1,19 @@
+"""The report's figures, one controller at a time.
+
+Each function draws on the matplotlib axes that it is given, or else on a new pyplot figure, and
+returns them. Scales span all of the results, so that controllers can stand side by side. What is
+drawn has labels, for `ax.legend()`.
+"""
+
+from vc3ph.report.feeder_map import feeder_map
+from vc3ph.report.over_time import curtailment, reactive_power, unbalance, voltage_over_time
+from vc3ph.report.profile import voltage_profile
+
+__all__ = [
+    "curtailment",
+    "feeder_map",
+    "reactive_power",
+    "unbalance",
+    "voltage_over_time",
+    "voltage_profile",
+]

@@ -1,0 +1,62 @@
+"""Did a controller fall short, or could none have held the band?"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from vc3ph.arrays import Floats
+from vc3ph.simulation.results import Results
+from vc3ph.simulation.run import Run
+from vc3ph.simulation.verdict import envelope_pu
+
+SCOPES = ("ders", "customers")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Of the moments that the feasibility check examined, the worst for one controller.
+
+    Margins are how far inside the band the scope's worst node lay, and negative if outside.
+    """
+
+    controller: str
+    scope: str
+    time_s: float
+    own_margin_pu: float
+    best_margin_pu: float
+    binding: list[str]
+
+
+def trials_of(results: Results, controllers: Sequence[str]) -> Iterator[Trial]:
+    """For each scope, those of the controllers that were out of band, or else just the first."""
+    if results.feasibility is None:
+        return
+    examined = results.feasibility[np.isfinite(results.feasibility["margin_pu"])]
+    for scope in SCOPES:
+        moments = examined[examined["scope"] == scope]
+        if len(moments):
+            trials = [_trial(results, name, scope, moments) for name in controllers]
+            yield from [trial for trial in trials if trial.own_margin_pu < 0] or trials[:1]
+
+
+def _trial(results: Results, controller: str, scope: str, moments: pd.DataFrame) -> Trial:
+    def margins_pu(run: Run) -> Floats:
+        low_pu, high_pu = results.settings.limits
+        envelope = envelope_pu(run.steps.iloc[moments["step"]], scope)
+        return np.fmin(envelope["min_pu"] - low_pu, high_pu - envelope["max_pu"]).to_numpy(float)
+
+    own_pu = margins_pu(results[controller])
+    worst = int(np.nan_to_num(own_pu, nan=np.inf).argmin())
+    moment = moments.iloc[worst]
+    # What a run did with reactive power alone can be done, whatever the search found.
+    shown_pu = [margins_pu(run)[worst] for run in results.values() if not run.figures.curtailed_kwh]
+    return Trial(
+        controller=controller,
+        scope=scope,
+        time_s=float(moment["time_s"]),
+        own_margin_pu=float(own_pu[worst]),
+        best_margin_pu=float(np.fmax.reduce([moment["margin_pu"], *shown_pu])),
+        binding=[name.strip() for name in moment["binding"].split(",") if name.strip()],
+    )
