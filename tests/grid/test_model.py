@@ -103,6 +103,13 @@ def test_oddities_are_named(tmp_path, addition, code, named):
     assert named in finding.message
 
 
+def test_the_default_iteration_limit_matters_only_to_a_script_that_solves(tmp_path):
+    slow = SOUND + "New Load.star bus1=dock.1.2.3.4 kv=20 kw=50\nCalcVoltageBases\n"
+    assert not plain_engine(slow + "Solve").Solution.Converged()
+    assert codes(load(tmp_path, slow + "Solve")) == ["too-few-iterations"]
+    assert codes(load(tmp_path, slow)) == []
+
+
 def test_many_like_findings_are_one_line(tmp_path):
     loads = "".join(f"New Load.h{k} bus1=pier.1 phases=1 kv=20 kw=1\n" for k in range(300))
     (finding,) = load(tmp_path, SOUND + loads).findings
@@ -134,8 +141,8 @@ def test_too_many_nodes_are_refused(tmp_path, monkeypatch):
         ("37Bus/ieee37.dss", []),
         ("123Bus/IEEE123Master.dss", []),
         ("123Bus/IEEE123Switches.dss", []),
-        ("8500-Node/Master.dss", ["too-few-iterations"]),
-        ("8500-Node/Master-unbal.dss", ["too-few-iterations"]),
+        ("8500-Node/Master.dss", []),
+        ("8500-Node/Master-unbal.dss", []),
         ("ckt5/Master_ckt5.dss", []),
         ("J1/Master_noPV.dss", []),
         ("J1/Master_withPV.dss", []),

@@ -135,14 +135,11 @@ def check_faults(engine: Engine, script: Script, findings: Findings) -> None:
 
 def check_effort(effort: Effort, script: Script, findings: Findings) -> None:
     """Limits at which OpenDSS would have stopped early, and returned voltages all the same."""
-    needs = {
-        "MaxIterations": (effort.iterations, script.max_iterations),
-        "MaxControlIter": (effort.control_iterations, script.max_control_iterations),
-    }
+    needed = {"maxiterations": effort.iterations, "maxcontroliter": effort.control_iterations}
     short = [
-        f"{option}={limit} where it takes {needed} iterations to converge"
-        for option, (needed, limit) in needs.items()
-        if needed > limit
+        f"{option}={limit} where it takes {needed[option]} iterations to converge"
+        for option, limit in script.iteration_limits.items()
+        if needed[option] > limit
     ]
     if short:
         message = f"the model has {' and '.join(short)}; the limit is raised"

@@ -1,5 +1,8 @@
 """A user's OpenDSS model: read, repaired, checked, and ready to be built any number of times."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -56,17 +59,34 @@ def load_model(path: str | Path) -> Model:
     """Read a master file. Raises InputError, whose `findings` end with the error itself."""
     findings = Findings()
     try:
-        script = read_script(Path(path), findings)
-        try:
-            return _checked_model(Path(path), script, findings)
-        except CommandError as error:
-            raise explain(error, script) from None
-        except EngineError as error:
-            raise explain(CommandError(None, error.args[1]), script) from None
+        with _collector_paused():
+            script = read_script(Path(path), findings)
+            return _explained_model(Path(path), script, findings)
     except InputError as error:
         own = error.findings or (Finding("unreadable-file", "error", None, str(error)),)
         error.findings = findings.folded() + own
         raise
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Loading makes many small objects and no cycles, so collecting would only cost time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _explained_model(path: Path, script: Script, findings: Findings) -> Model:
+    try:
+        return _checked_model(path, script, findings)
+    except CommandError as error:
+        raise explain(error, script) from None
+    except EngineError as error:
+        raise explain(CommandError(None, error.args[1]), script) from None
 
 
 def _checked_model(path: Path, script: Script, findings: Findings) -> Model:

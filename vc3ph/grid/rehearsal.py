@@ -23,9 +23,10 @@ _COMMON_CLASSES = (
     "generator|regcontrol|capcontrol|loadshape"
 )
 _COMMON_COMMAND = re.compile(
-    rf"(?:new|edit) (?:{_COMMON_CLASSES})\.|(?:open|close) line\.|set |solve$|calcv|setkvbase"
+    rf"(?:new|edit) (?:{_COMMON_CLASSES})\.|(?:open|close) line\.|set |solve$|calcv|setkvbase|makebus"
 )
-_RARE_PROPERTY = re.compile(r" (?:spacing|wires|cncables|tscables|geometry|numsteps|like) *=")
+_RARE_NAMES = ("spacing", "wires", "cncables", "tscables", "geometry", "numsteps", "like")
+_RARE_PROPERTY = re.compile(rf" (?:{'|'.join(_RARE_NAMES)}) *=")
 # Sizes are safe to give when an object is made, but not once other things depend on them.
 _RESIZE = re.compile(r" (?:n?phases|windings|kron|xfmrcode)=")
 
@@ -53,6 +54,8 @@ def rehearse(circuit: Circuit, script: Script) -> None:
 
 def _unusual(script: Script) -> list[int]:
     """The indices of the commands that the guards do not cover."""
+    whole = "\n".join(script.commands)
+    has_rare = any(f" {name}" in whole for name in _RARE_NAMES)  # Far quicker than the pattern.
     found, newest = [], "none"
     for index, command in enumerate(script.commands):
         if command.startswith("new "):
@@ -63,8 +66,8 @@ def _unusual(script: Script) -> list[int]:
         if (
             resized
             or not _COMMON_COMMAND.match(command)
-            or _RARE_PROPERTY.search(command)
-            or ("matrix" in command and " reactor." in command)
+            or (has_rare and _RARE_PROPERTY.search(command))
+            or (command.startswith(("new reactor.", "edit reactor.")) and "matrix" in command)
         ):
             found.append(index)
     return found

@@ -21,7 +21,7 @@ MAX_CONTROL_ITERATIONS = 200
 # These only watch a solution or serve a dynamic study, so the engine never sees them.
 _LEFT_OUT = ("monitor", "dynamicexp")
 _NEWER_CLASSES = ("windgen", "generic5", "fmonitor")
-_PLAIN_START = re.compile(r"new +([a-z]+)\.[\w#$%&*+\-:/.]+(?<!/)(?![^ \t])")
+_PLAIN_START = re.compile(r"new ([a-z]+)\.[\w#$%&*+\-:/.]+(?<!/)(?![^ \t])")
 # Repeats of repeats, or many repeats in a row, can keep a regular expression busy for ever.
 _SLOW_PATTERN = re.compile(r"\)[*+{]|(?:[*+{].*?){6}")
 
@@ -74,7 +74,7 @@ class Objects:
             return False
         self.active, self.active_class = element, kind.name
         self._register(element, line, place)
-        self.emit(line, place)
+        self.emit(line.replace("\t", " "), place)
         return True
 
     def new(self, parameters: Sequence[Parameter], place: Place) -> None:

@@ -12,6 +12,7 @@ from vc3ph.grid.script.vocabulary import vocabulary
 
 DEFAULT_HZ = 60.0
 DEFAULT_TOLERANCE = 1e-4
+DEFAULT_ITERATION_LIMITS = {"maxiterations": 15, "maxcontroliter": 10}
 FINEST_TOLERANCE = 1e-9
 MAX_VOLTAGE_BASES = 99
 
@@ -32,13 +33,12 @@ class Options:
 
     Attributes:
         snapshot: whether a Solve here would be a power flow at one moment.
-        max_iterations, max_control_iterations: the script's limits, which are not applied.
+        iteration_limits: those that the script states, by option. They are not applied.
     """
 
     def __init__(self, objects: Objects, folders: Folders, findings: Findings) -> None:
         self.snapshot = True
-        self.max_iterations = 15
-        self.max_control_iterations = 10
+        self.iteration_limits: dict[str, int] = {}
         self.voltage_bases_kv: tuple[float, ...] = ()
         self.default_frequency: Frequency | None = None
         self._frequencies: dict[str, Frequency] = {}
@@ -97,10 +97,8 @@ class Options:
                 self._pass_on(Parameter(name, "snapshot"), place)
         elif name == "controlmode":
             self._pass_on(Parameter(name, "off" if value.startswith("o") else "static"), place)
-        elif name == "maxiterations":
-            self.max_iterations = round(number(parameter, place))
-        elif name == "maxcontroliter":
-            self.max_control_iterations = round(number(parameter, place))
+        elif name in DEFAULT_ITERATION_LIMITS:
+            self.iteration_limits[name] = round(number(parameter, place))
         elif name == "voltagebases":
             self._set_bases(parameter, place)
         elif name == "allowduplicates":

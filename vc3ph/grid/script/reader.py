@@ -11,7 +11,7 @@ from vc3ph.errors import did_you_mean
 from vc3ph.grid.findings import Findings, Place, refusal
 from vc3ph.grid.script.coordinates import Coordinates, one_coordinate, read_coordinates
 from vc3ph.grid.script.objects import SOURCE, Objects
-from vc3ph.grid.script.options import Options
+from vc3ph.grid.script.options import DEFAULT_ITERATION_LIMITS, Options
 from vc3ph.grid.script.paths import Folders, read_lines
 from vc3ph.grid.script.syntax import Parameter, split, statements, substitute, written
 from vc3ph.grid.script.vocabulary import vocabulary
@@ -49,7 +49,7 @@ class Script:
         commands, places: what the engine is to run, and the line that each came from.
         defined: where each object, named like "line.l1", was created.
         voltage_bases_kv: the last `Set VoltageBases`, line to line.
-        max_iterations, max_control_iterations: the script's own limits.
+        iteration_limits: by option, those that it states or that its own solves would meet.
     """
 
     master: Place
@@ -58,8 +58,7 @@ class Script:
     defined: Mapping[str, Place]
     coordinates: Coordinates
     voltage_bases_kv: tuple[float, ...]
-    max_iterations: int
-    max_control_iterations: int
+    iteration_limits: Mapping[str, int]
 
     @cached_property
     def states_bases(self) -> bool:
@@ -83,6 +82,7 @@ def read_script(master: Path, findings: Findings) -> Script:
         [opening, *objects.commands, "set loadmult=1", "makebuslist"],
         [whole, *objects.places, whole, whole],
     )
+    defaults = DEFAULT_ITERATION_LIMITS if "solve" in commands else {}
     return Script(
         master=whole,
         commands=commands,
@@ -90,8 +90,7 @@ def read_script(master: Path, findings: Findings) -> Script:
         defined=objects.defined,
         coordinates=reader.coordinates,
         voltage_bases_kv=options.voltage_bases_kv,
-        max_iterations=options.max_iterations,
-        max_control_iterations=options.max_control_iterations,
+        iteration_limits=defaults | options.iteration_limits,
     )
 
 
