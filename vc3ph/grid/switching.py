@@ -31,12 +31,15 @@ def find_switch(engine: Engine, name: str) -> str:
 
 
 def set_switch(engine: Engine, element: str, closed: bool) -> None:
+    """Open an element at its first terminal, or close it wherever and however it was open."""
     engine.Circuit.SetActiveElement(element)
     active = engine.CktElement
-    if closed and not active.Enabled():
+    if closed:
         active.Enabled(True)
-    for terminal in range(1, active.NumTerminals() + 1) if active.Enabled() else ():
-        (active.Close if closed else active.Open)(terminal, ALL_CONDUCTORS)
+        for terminal in range(1, active.NumTerminals() + 1):
+            active.Close(terminal, ALL_CONDUCTORS)
+    elif active.Enabled():
+        active.Open(1, ALL_CONDUCTORS)
 
 
 def network_reached(model: Model, closing: Sequence[str]) -> Network:

@@ -1,0 +1,116 @@
+"""Figures of merit, worked out again from the saved tables."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import vc3ph
+from tests import plain
+
+CUSTOMERS = [
+    *(f"{bus}.{n}" for bus in ("mill", "farm", "shop") for n in (1, 2, 3)),
+    *("cabin.2", "pump.1.2", "pump.2.3", "pump.3.1", "home.1", "home.2", "mill.2.3", "home.1.2"),
+]
+CONTROLLED = [name for name in plain.TERMINALS if name not in ("field.b", "roof.a")]
+LIMITS = (1.0, 1.04)
+
+
+@pytest.fixture(scope="module")
+def master(tmp_path_factory):
+    return plain.write_village(tmp_path_factory.mktemp("village"))
+
+
+def run_for(master, **settings):
+    # Longer than a row group, and not a whole number of blocks.
+    study = vc3ph.Study(
+        master, ders=plain.DERS, profiles=plain.sunrise(2100), limits=LIMITS, **settings
+    )
+    return study.run("voltvar", feasibility=False)["voltvar"]
+
+
+@pytest.fixture(scope="module")
+def run(master):
+    return run_for(master)
+
+
+def test_time_out_of_band(run):
+    der_nodes = [plain.TERMINALS[name][0] for name in CONTROLLED]
+    for figure, nodes in ((run.figures.ders, der_nodes), (run.figures.customers, CUSTOMERS)):
+        voltage_pu = run.voltage_pu[nodes]
+        excess_pu = np.maximum(LIMITS[0] - voltage_pu, voltage_pu - LIMITS[1]).max(axis=1)
+        assert 5 < figure.out_percent < 100
+        assert figure.out_percent == pytest.approx(100 * (excess_pu > 0).mean())
+        assert figure.mean_excess_pu == pytest.approx(excess_pu.clip(lower=0).mean(), rel=1e-5)
+    assert run.figures.min_pu == run.voltage_pu[CUSTOMERS].min().min()
+    assert run.figures.max_pu == run.voltage_pu[CUSTOMERS].max().max()
+
+
+def test_effort_and_reactive_energy(run):
+    owners = pd.Series([name.split(".")[0] for name in plain.TERMINALS], plain.TERMINALS)
+    kva = owners.map(plain.DERS.set_index("name")["kva"] / owners.value_counts())
+    share = (run.q_kvar / (0.44 * kva))[CONTROLLED].to_numpy()
+    assert run.figures.effort == pytest.approx(np.sqrt(np.mean(share**2)))
+    assert run.figures.reactive_kvarh == pytest.approx(run.q_kvar.abs().sum().sum() / 600)
+    assert not run.q_kvar[["field.b", "roof.a"]].any().any()
+    assert not run.q_kvar.iloc[0].any()
+
+
+def test_unbalance_agrees_with_the_engines_sequence_voltages(master):
+    profiles = plain.sunrise(1).assign(pv=1.0)
+    study = vc3ph.Study(master, ders=plain.DERS, profiles=profiles, regulators="locked")
+    run = study.run("none")["none"]
+    engine = plain.plain_engine(master, plain.TERMINALS)
+    plain.lock_regulators(engine, 0.9)
+    plain.set_output(engine, run.p_kw.iloc[0], run.q_kvar.iloc[0])
+    engine.Solution.Solve()
+    percent = []
+    for bus in ("mill", "farm", "shop", "pump"):
+        engine.Circuit.SetActiveBus(bus)
+        _, positive, negative = engine.Bus.SeqVoltages()
+        percent.append(100 * negative / positive)
+    assert run.figures.max_unbalance_percent == pytest.approx(max(percent), abs=2e-3)
+
+
+def test_each_nodes_digest(run):
+    voltage_pu, nodes = run.voltage_pu, run.nodes
+    outside = (voltage_pu < LIMITS[0]) | (voltage_pu > LIMITS[1])
+    np.testing.assert_allclose(nodes["out_percent"], 100 * outside.mean())
+    outside_a = (voltage_pu < 0.95) | (voltage_pu > 1.05)
+    np.testing.assert_allclose(nodes["out_of_ansi_a_percent"], 100 * outside_a.mean())
+    means_pu = np.sqrt((voltage_pu.astype(float) ** 2).groupby(voltage_pu.index // 600).mean())
+    np.testing.assert_allclose(nodes["ten_minute_max_pu"], means_pu.max(), atol=1e-6)
+    np.testing.assert_allclose(nodes["ten_minute_min_pu"], means_pu.min(), atol=1e-6)
+    worst_s = voltage_pu[CUSTOMERS].max(axis=1).idxmax()
+    np.testing.assert_array_equal(nodes["at_highest_pu"], voltage_pu.loc[worst_s])
+
+
+def test_recording_less_changes_no_figure(master, run):
+    brief = run_for(master, record="ders")
+    assert brief.figures == run.figures
+    assert set(brief.voltage_pu) == {bus for bus, _ in plain.TERMINALS.values()}
+    pd.testing.assert_frame_equal(brief.voltage_pu, run.voltage_pu[brief.voltage_pu.columns])
+
+
+@pytest.mark.parametrize(
+    ("name", "master", "limits", "out_percent", "mean_excess_pu"),
+    [
+        ("ieee123", "123Bus/IEEE123Master.dss", None, 67.44, 0.012241),
+        ("ieee34", "34Bus/ieee34Mod1.dss", None, 87.40, 0.025930),
+        ("european-lv", "LVTestCase/Master.dss", (0.94, 1.10), 11.28, 0.000317),
+        ("ckt5", "ckt5/Master_ckt5.dss", None, 29.85, 0.006925),
+    ],
+)
+def test_no_control_matches_the_benchmark_scenarios(
+    reference_data, name, master, limits, out_percent, mean_excess_pu
+):
+    study = vc3ph.Study(
+        reference_data / "public/feeders" / master,
+        ders=reference_data / f"scenarios/{name}.csv",
+        profiles=reference_data / "public/profiles/measured-day-6s.csv",
+        limits=limits,
+        regulators="locked",
+        record="ders",
+    )
+    figure = study.run("none", feasibility=False)["none"].figures.ders
+    assert figure.out_percent == pytest.approx(out_percent, abs=0.3)
+    assert figure.mean_excess_pu == pytest.approx(mean_excess_pu, rel=0.02)
