@@ -4,6 +4,8 @@ import inspect
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +17,14 @@ from vc3ph.errors import Finding, InputError
 from vc3ph.inputs.ders import ders_frame
 from vc3ph.inputs.schema import controller_name
 from vc3ph.inputs.settings import Settings, resolve_settings
+from vc3ph.planning.cases import Recipe, Shared
+from vc3ph.planning.casework import Delivery
+from vc3ph.planning.hosting import Hosting, hosting
+from vc3ph.planning.sweep import Sweep, sweep
+from vc3ph.planning.feasibility import feasibility_table
 from vc3ph.simulation.folder import staged
 from vc3ph.simulation.harness import grid_model
+from vc3ph.simulation.loop import simulate
 from vc3ph.simulation.prepare import prepare
 from vc3ph.simulation.results import Results, open_results, run_folder_name, write_results
 from vc3ph.simulation.runner import able_to_serve, run_all
@@ -110,6 +118,106 @@ class Study:
                 draw_report(open_results(stage), stage)
         return open_results(Path(out))
 
+    def sweep(
+        self,
+        controllers: Choices | None = None,
+        *,
+        shares: Iterable[float] | None = None,
+        draws: int | None = None,
+        by: str | None = None,
+        order: str | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        resume: bool = False,
+        report: bool = True,
+        progress: Callable[[str, int, int], None] | None = None,
+    ) -> Sweep:
+        """Simulate each controller with each share of the inverters controlled.
+
+        Args:
+            shares: by default 0.1, 0.25, 0.5 and 1.
+            draws: controlled sets for each share; by default 10 at random, and otherwise 1.
+            by: "inverter" (the default) or "phase".
+            order: "random" (the default), "nearest" or "farthest" from the source first.
+            workers, scheduler: the number of local processes, or a Dask scheduler's address.
+            out: a folder for the result and its `report`. Cases are saved there as they arrive,
+                and `resume` continues from them.
+            progress: told "sweep", the cases done and the cases in all.
+        """
+        plan = {"shares": shares, "draws": draws, "by": by, "order": order}
+        shared = self._shared(controllers, **plan, workers=workers, scheduler=scheduler)
+        return sweep(shared, _delivery("sweep", out, overwrite, resume, report, progress))
+
+    def hosting(
+        self,
+        controllers: Choices | None = None,
+        *,
+        draws: int | None = None,
+        max_out_percent: float | None = None,
+        max_curtailed_percent: float | None = None,
+        max_penetration: float | None = None,
+        resolution: float | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        resume: bool = False,
+        report: bool = True,
+        progress: Callable[[str, int, int], None] | None = None,
+    ) -> Hosting:
+        """Find the most PV that each controller keeps in band, on top of any `ders` given.
+
+        Args:
+            draws: random placements; by default 10.
+            max_out_percent: the steps in which some customer may be out of band; by default 1%.
+            max_curtailed_percent: with `curtail`, the PV energy that may be given up.
+            max_penetration, resolution: the search's end and step, in multiples of the nominal
+                load; by default 5 and 0.05.
+
+        The other arguments are as in `sweep`.
+        """
+        shared = self._shared(
+            controllers,
+            draws=draws,
+            max_out_percent=max_out_percent,
+            max_curtailed_percent=max_curtailed_percent,
+            max_penetration=max_penetration,
+            resolution=resolution,
+            workers=workers,
+            scheduler=scheduler,
+        )
+        return hosting(shared, _delivery("hosting", out, overwrite, resume, report, progress))
+
+    def _shared(self, controllers: Choices | None, **given: Any) -> Shared:
+        """What the cases of a sweep or a hosting study start from, with these settings changed."""
+        chosen = _named(self.settings.controller if controllers is None else controllers)
+        options = self.settings.options
+        for choice in chosen.values():
+            _controller(choice, options)
+        checked = resolve_settings(self.settings.feeder, **given)
+        changed = {key: getattr(checked, key) for key, value in given.items() if value is not None}
+        settings = self._settings_with(chosen).model_copy(update=changed)
+        recipes = {name: Recipe.of(choice, options) for name, choice in chosen.items()}
+        return Shared(replace(self._scenario, settings=settings), recipes)
+
+    def _settings_with(self, chosen: Mapping[str, Choice]) -> Settings:
+        """The settings that name these controllers, with every option resolved."""
+        by_name = [choice for choice in chosen.values() if isinstance(choice, str)]
+        options = self.settings.options
+        return self.settings.model_copy(
+            update={
+                "controller": tuple(dict.fromkeys(map(_import_name, chosen.values()))),
+                "options": {name: resolved_options(name, options.get(name)) for name in by_name},
+            }
+        )
+
+    def feasibility(self) -> pd.DataFrame:
+        """The best margin that any reactive power reaches when voltage is worst without control."""
+        idle = simulate(self._scenario, "none", make_controller("none", None))
+        return feasibility_table(self._scenario, [idle], thorough=True)
+
     def _run_into(
         self,
         folder: Path,
@@ -128,14 +236,10 @@ class Study:
         # A user's own objects stay in this process, where they can be looked into afterwards.
         by_name = [choice for choice in chosen.values() if isinstance(choice, str)]
         runs = run_all(scenario, able, folder, tell, in_process=len(by_name) < len(chosen))
-        settings = self.settings.model_copy(
-            update={
-                "controller": tuple(dict.fromkeys(map(_import_name, chosen.values()))),
-                "options": {name: resolved_options(name, options.get(name)) for name in by_name},
-            }
-        )
+        settings = self._settings_with(chosen)
         findings = [*scenario.findings, *left_out]
-        write_results(folder, scenario, settings, runs, findings, None)
+        reachable = feasibility_table(scenario, runs) if feasibility else None
+        write_results(folder, scenario, settings, runs, findings, reachable)
 
 
 def checked_scenario(feeder: str | os.PathLike[str], **given: Any) -> Scenario:
@@ -150,6 +254,21 @@ def checked_scenario(feeder: str | os.PathLike[str], **given: Any) -> Scenario:
             key = name if name in settings.options else "controller"
             raise settings.origins.error(key, error.problem) from error
     return prepare(settings, **frames)
+
+
+def _delivery(
+    kind: str,
+    out: str | os.PathLike[str] | None,
+    overwrite: bool,
+    resume: bool,
+    report: bool,
+    progress: Callable[[str, int, int], None] | None,
+) -> Delivery:
+    def draw(folder: Path, stage: Path) -> None:
+        import_module(f"vc3ph.report.planning_{kind}").redraw(folder, stage)
+
+    folder = None if out is None else Path(out)
+    return Delivery(folder, overwrite, resume, progress, draw if report else None)
 
 
 def _named(controllers: Choices) -> dict[str, Choice]:

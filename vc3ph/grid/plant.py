@@ -1,11 +1,11 @@
 """OpenDSS as the plant: set-points in, a converged power flow out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from vc3ph.arrays import Flags, Floats, Phasors
+from vc3ph.arrays import Flags, Floats, Indices, Phasors
 from vc3ph.clock import clock_text
 from vc3ph.errors import ConvergenceError
 from vc3ph.grid.admittance import loss_kw, loss_matrix
@@ -15,10 +15,11 @@ from vc3ph.grid.engine import EngineError
 from vc3ph.grid.model import Model
 from vc3ph.grid.network import Network, Node, terminals_of
 from vc3ph.grid.regulators import Regulators, enter_mode
-from vc3ph.grid.running import RunningCircuit
+from vc3ph.grid.running import WHOLE_MATRIX, RunningCircuit
 from vc3ph.grid.sensitivity import tangent_sensitivities
 from vc3ph.grid.solar import retire_pv_systems
 from vc3ph.grid.switching import set_switch
+from vc3ph.grid.tangent import Tangent
 from vc3ph.inputs.profiles import Profiles
 
 CONTROLS_HUNT = 485
@@ -43,6 +44,7 @@ class PowerFlow:
     loss_kw: float
     tap_changes: int
     capacitor_changes: int
+    positions: Mapping[str, float]
 
 
 class Plant:
@@ -105,6 +107,7 @@ class Plant:
             loss_kw(self._loss_s, conductor_v),
             taps,
             capacitors,
+            self.regulators.positions,
         )
 
     def switch(self, element: str, closed: bool) -> None:
@@ -118,6 +121,20 @@ class Plant:
     def sensitivities(self, read: Sequence[Node], inject: Sequence[Node]) -> tuple[Floats, Floats]:
         """R and X at the last solve, in pu² per kW and per kvar."""
         return tangent_sensitivities(self.circuit, terminals_of(read), terminals_of(inject))
+
+    def tangent(self, nodes: Indices) -> Tangent:
+        """How those nodes answer each inverter phase's reactive power, at the last solve."""
+        return Tangent(self.circuit, self._terminals[nodes], self._inverter_terminals)
+
+    def hold(self, positions: Mapping[str, float]) -> None:
+        """Put locked taps and capacitors where a `PowerFlow` had them."""
+        if self.regulators.move_to(positions):
+            self._engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
+            self._reread_controlled()
+
+    def forget_voltages(self) -> None:
+        """Start the next solve afresh: one that diverged is no place to start from."""
+        self._engine.YMatrix.SolutionInitialized(False)
 
     def loading_percent(self) -> dict[str, float]:
         """Each line's and transformer's current at the last solve, against its normal rating."""

@@ -44,7 +44,7 @@ def enter_mode(engine: Engine, mode: str, *, keep_inverter_controls: bool) -> No
 class Regulators:
     """Counts what the regulators and capacitor controls do.
 
-    Once they are released, `positions` has each tapped winding's ratio, as "tap.transformer.reg1.2",
+    Once released, `positions` has each tapped winding's ratio, as "tap.transformer.reg1.2",
     and each switched capacitor's steps in service, as "steps_on.capacitor.c1".
     """
 

@@ -1,10 +1,11 @@
 """Gathers steps into blocks, and hands each block to the digests and the tables on disk."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import TracebackType
 
 import numpy as np
+import pandas as pd
 
 from vc3ph.grid.plant import PowerFlow
 from vc3ph.simulation.digests import Block, InverterDigest, NodeDigest, StepDigest
@@ -16,13 +17,32 @@ from vc3ph.simulation.unbalance import Unbalance
 BLOCK_ROWS = 64
 
 
+class StepsWithPositions(StepDigest):
+    """Also keeps where active regulators and capacitors stood, so that a step can be replayed."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self._from_step: dict[int, Mapping[str, float]] = {}
+
+    def add_positions(self, flows: list[PowerFlow]) -> None:
+        moved = (f for f in flows if f.tap_changes or f.capacitor_changes or not f.step)
+        self._from_step |= {flow.step: flow.positions for flow in moved}
+
+    def frame(self) -> pd.DataFrame:
+        steps = super().frame()
+        lasted = np.diff([*self._from_step, len(steps)])
+        for name in self._from_step[0]:
+            steps[name] = np.repeat([held[name] for held in self._from_step.values()], lasted)
+        return steps
+
+
 class Recorder:
     """Use it in a `with` block: leaving it finishes the tables."""
 
     def __init__(
         self, scenario: Scenario, folder: Path | None, progress: Callable[[int], None] | None
     ) -> None:
-        self.steps = StepDigest(scenario)
+        self.steps = StepsWithPositions(scenario)
         self.nodes = NodeDigest(scenario)
         self.inverters = InverterDigest(scenario)
         self._unbalance = Unbalance(scenario)
@@ -79,6 +99,7 @@ class Recorder:
             capacitor_changes=np.array([flow.capacitor_changes for flow in flows]),
         )
         self.nodes.add(block, *self.steps.add(block))
+        self.steps.add_positions(flows)
         self.inverters.add(block)
         saved = voltage_pu[:, self._recorded], block.q_kvar, block.p_kw
         for table, rows in zip(self._tables, saved, strict=False):
