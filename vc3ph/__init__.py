@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from vc3ph.control.model import Communication, Controller, GridModel, Reading, SetPoints
     from vc3ph.errors import ConvergenceError, Finding, InputError, StudyError, Vc3phError
     from vc3ph.grid.feeder import Feeder
+    from vc3ph.planning.hosting import Hosting
+    from vc3ph.planning.sweep import Sweep
     from vc3ph.simulation.results import Results, load_results
     from vc3ph.simulation.run import Run
     from vc3ph.study import Study
@@ -25,6 +27,7 @@ __all__ = [
     "Feeder",
     "Finding",
     "GridModel",
+    "Hosting",
     "InputError",
     "Links",
     "Reading",
@@ -33,6 +36,7 @@ __all__ = [
     "SetPoints",
     "Study",
     "StudyError",
+    "Sweep",
     "Vc3phError",
     "communication_graph",
     "load_results",
@@ -45,6 +49,8 @@ _HOMES = {
     "control.model": ("Communication", "Controller", "GridModel", "Reading", "SetPoints"),
     "errors": ("ConvergenceError", "Finding", "InputError", "StudyError", "Vc3phError"),
     "grid.feeder": ("Feeder",),
+    "planning.hosting": ("Hosting",),
+    "planning.sweep": ("Sweep",),
     "simulation.results": ("Results", "load_results"),
     "simulation.run": ("Run",),
     "study": ("Study",),

@@ -91,6 +91,8 @@ _SHARE = "a share from 0 to 1 (0.2 is 20%)"
 _DELAY = f"a whole number of steps from 0 to {MAX_DELAY_STEPS:,}"
 _COUNT = "a whole number, 1 or more"
 _FLAG = "true or false"
+_PERCENT = "a percentage from 0 to below 100"
+_PENETRATION = "a multiple of the nominal load, above 0 and at most 20 (1.5 is 150%)"
 
 
 class Settings(BaseModel):
@@ -103,9 +105,7 @@ class Settings(BaseModel):
     ders: PathText | None = _must_be("the path of a CSV file", None)
     profiles: PathText | None = _must_be('the path of a CSV file, or "feeder"', None)
     pv_share: Number | None = _must_be("above 0 and at most 1 (0.2 is 20%)", None, gt=0, le=1)
-    pv_penetration: Number | None = _must_be(
-        "a multiple of the nominal load, above 0 and at most 20 (1.5 is 150%)", None, gt=0, le=20
-    )
+    pv_penetration: Number | None = _must_be(_PENETRATION, None, gt=0, le=20)
     control_share: Share = _must_be(_SHARE, 1.0)
     seed: Whole = _must_be("a whole number, 0 or more", 0, ge=0, lt=2**63)
     steps: Whole | None = _must_be(
@@ -131,13 +131,19 @@ class Settings(BaseModel):
     options: Options = Field(default_factory=dict)
 
     shares: Shares | None = _must_be("shares from 0 to 1, such as 0.1,0.5,1", None)
-    draws: Whole | None = _must_be(_COUNT, None, ge=1)
-    by: Annotated[str, Lower] | None = _must_be("a word", None)
-    order: Annotated[str, Lower] | None = _must_be("a word", None)
+    draws: Whole | None = _must_be("a whole number from 1 to 10,000", None, ge=1, le=10_000)
+    by: Annotated[Literal["inverter", "phase"], Lower] | None = _must_be("inverter or phase", None)
+    order: Annotated[Literal["random", "nearest", "farthest"], Lower] | None = _must_be(
+        "random, nearest or farthest", None
+    )
+    max_out_percent: Number | None = _must_be(_PERCENT, None, ge=0, lt=100)
+    max_curtailed_percent: Number | None = _must_be(_PERCENT, None, ge=0, lt=100)
+    max_penetration: Number | None = _must_be(_PENETRATION, None, gt=0, le=20)
+    resolution: Number | None = _must_be("from 0.001 to 1, such as 0.05", None, ge=0.001, le=1)
     budget: Whole | None = _must_be("a whole number, 0 or more", None, ge=0)
     time_limit_s: Number | None = _must_be("a number of seconds above 0", None, gt=0)
     workers: Whole | None = _must_be(_COUNT, None, ge=1)
-    scheduler: str | None = _must_be("the address of a Dask scheduler", None)
+    scheduler: str | None = _must_be("the address of a Dask scheduler", None, min_length=1)
 
     out: PathText | None = _must_be("the path of a folder", None)
     overwrite: bool = _must_be(_FLAG, False)

@@ -1,0 +1,47 @@
+"""Which inverter phases a sweep controls at each share and draw."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from vc3ph.simulation.fleet import CONTROL_STREAM, _part
+from vc3ph.simulation.scenario import Scenario
+
+# Positions in a scenario's `phases`, in rising order.
+Members = tuple[int, ...]
+
+
+def joining_order(scenario: Scenario, draw: int) -> list[Members]:
+    """The controllable inverters, or their phases, in the order that they come under control.
+
+    Draw 0 at random is the order of `--control-share`. Equal distances fall by chance.
+    """
+    settings = scenario.settings
+    grouped: dict[str, list[int]] = defaultdict(list)
+    for position in scenario.controlled.tolist():
+        phase = scenario.phases[position]
+        grouped[phase.name if settings.by == "phase" else phase.inverter].append(position)
+    units = [tuple(members) for members in grouped.values()]
+    rng = np.random.default_rng([settings.seed, CONTROL_STREAM, draw])
+    units = [units[k] for k in rng.permutation(len(units))]
+    if settings.order != "random":
+        distance = np.nan_to_num(scenario.layout.distance, nan=np.inf)
+        sign = 1 if settings.order == "nearest" else -1
+        units.sort(key=lambda unit: sign * distance[scenario.phases[unit[0]].node.bus])
+    return units
+
+
+def first_share(units: list[Members], share: float) -> Members:
+    """A larger share holds every smaller one, so a draw is one way to roll control out."""
+    return tuple(sorted(k for unit in units[: _part(len(units), share)] for k in unit))
+
+
+def controlling(scenario: Scenario, members: Collection[int]) -> Scenario:
+    """The scenario with these inverter phases controlled, and no others."""
+    letters: dict[str, str] = defaultdict(str)
+    for phase in (scenario.phases[k] for k in members):
+        letters[phase.inverter] += phase.letter
+    inverters = (replace(i, controlled=letters[i.name]) for i in scenario.inverters)
+    return replace(scenario, inverters=tuple(inverters))

@@ -1,0 +1,237 @@
+"""One trial of a hosting search: a run that is judged as it goes, and ends once it is lost."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, cast
+
+import numpy as np
+
+from vc3ph.control.idle import Idle
+from vc3ph.control.model import Controller
+from vc3ph.errors import ConvergenceError
+from vc3ph.grid.plant import Plant, PowerFlow
+from vc3ph.simulation.loop import simulate
+from vc3ph.simulation.run import Run
+from vc3ph.simulation.scenario import Scenario
+from vc3ph.simulation.timeline import Timeline
+
+UNDER, OVER = SIDES = ("undervoltage", "overvoltage")
+CURTAILMENT, NO_CONVERGENCE = "curtailment", "no convergence"
+# Added to a band that is widened, so that the solver's tolerance alone cannot fail a trial.
+WIDENING_SLACK_PU = 0.001
+# Reading every element's current costs several steps, so it is read this often, and whenever the
+# PV passes its highest output so far by this factor.
+LOADING_PERIOD_S, NEW_PEAK = 1800, 1.02
+# An element at or near its rating without the new PV counts once it carries this much more.
+WORSE_OVERLOAD = 1.05
+OVERLOAD_BISECTIONS = 8
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What the feeder does with no new PV and no control. New PV is not blamed for it.
+
+    Attributes:
+        out_percent: the share of steps with a customer outside the plain band.
+        widened_pu: the band of each customer whose own is wider than the plain one.
+        steps_out: by side and node, the steps outside the band that counts against the allowance.
+        loading_limit_percent: for elements where it is not 100, the loading that is an overload.
+    """
+
+    out_percent: float = 0.0
+    widened_pu: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    steps_out: Mapping[tuple[int, str], int] = field(default_factory=dict)
+    loading_limit_percent: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Breach:
+    """Why a trial failed. A voltage names the node, and its worst moment before the trial ended."""
+
+    cause: str
+    node: str = ""
+    time_s: float = np.nan
+    voltage_pu: float = np.nan
+
+
+@dataclass(frozen=True)
+class Overload:
+    """The element furthest over its rating, and the share of the new PV that overloads none."""
+
+    element: str
+    loading_percent: float
+    bearable_share: float
+
+
+class _Lost(Exception):
+    """More steps are out of band than the criterion allows."""
+
+
+class Trial:
+    """Runs at once. It holds `run` if it went to the end, and `breach` if it failed."""
+
+    def __init__(
+        self, scenario: Scenario, name: str, controller: Controller, baseline: Baseline
+    ) -> None:
+        self._scenario, self._baseline = scenario, baseline
+        self._referee = referee = _Referee(scenario, baseline)
+        self.run: Run | None = None
+        self.breach: Breach | None = None
+        try:
+            self.run = simulate(referee.watching(), name, controller)
+        except _Lost:
+            self.breach = referee.breach()
+        except ConvergenceError:
+            self.breach = Breach(NO_CONVERGENCE, time_s=scenario.profiles.time_s[referee.steps])
+        most_percent = scenario.settings.max_curtailed_percent
+        if most_percent is not None and self.curtailed_percent > most_percent:
+            self.breach = Breach(CURTAILMENT)
+
+    @property
+    def curtailed_percent(self) -> float:
+        """Of the energy that all the inverters could have given."""
+        if self.run is None:
+            return np.nan
+        available_kwh = self.run.inverters["available_kwh"].sum()
+        return 100 * self.run.figures.curtailed_kwh / available_kwh if available_kwh else 0.0
+
+    def overload(self, new: np.ndarray) -> Overload | None:
+        """`new` marks the added inverter phases, which are scaled down at the worst moment."""
+        referee = self._referee
+        if referee.heaviest is None:
+            return None
+        flow, element = referee.heaviest
+        plant = self._scenario.new_plant()
+        timeline = Timeline(self._scenario, plant)
+        for step in range(flow.step + 1):
+            timeline.advance_to(step)
+        bearable, too_much = 0.0, 1.0
+        for _ in range(OVERLOAD_BISECTIONS):
+            share = (bearable + too_much) / 2
+            scale = np.where(new, share, 1.0)
+            plant.solve(flow.step, scale * flow.q_kvar, scale * flow.p_kw)
+            if referee.worst_loading(plant.loading_percent())[0] > 1:
+                too_much = share
+            else:
+                bearable = share
+        return Overload(element, referee.loading_percent[element], bearable)
+
+
+def measure_baseline(scenario: Scenario) -> Baseline:
+    """If the feeder fails the criterion as it is, each customer may stay as far out as it was."""
+    referee = _Referee(scenario, Baseline(), to_the_end=True)
+    run = simulate(referee.watching(), "none", Idle())
+    limits = {name: WORSE_OVERLOAD * percent for name, percent in referee.loading_percent.items()}
+    limits = {name: percent for name, percent in limits.items() if percent > 100}
+    out_percent = run.figures.customers.out_percent
+    if not referee.lost:
+        return Baseline(out_percent, {}, referee.steps_out_by_name(), limits)
+    low_pu, high_pu = scenario.settings.limits
+    customers = run.nodes.iloc[scenario.customer_nodes]
+    widened_pu = {
+        name: (
+            least - WIDENING_SLACK_PU if least < low_pu else low_pu,
+            most + WIDENING_SLACK_PU if most > high_pu else high_pu,
+        )
+        for name, least, most in customers[["min_pu", "max_pu"]].astype(float).itertuples()
+        if least < low_pu or most > high_pu
+    }
+    return Baseline(out_percent, widened_pu, {}, limits)
+
+
+class _Referee:
+    """Sees every power flow of a run. Its arrays are side × customer, undervoltage first."""
+
+    def __init__(self, scenario: Scenario, baseline: Baseline, *, to_the_end: bool = False) -> None:
+        settings = scenario.settings
+        self._scenario, self._baseline, self._to_the_end = scenario, baseline, to_the_end
+        self._names = [scenario.nodes[k].name for k in scenario.customer_nodes]
+        bands = [baseline.widened_pu.get(name, settings.limits) for name in self._names]
+        self._band_pu = np.array(bands).reshape(-1, 2).T.copy()
+        self._outward = np.array([[-1.0], [1.0]])
+        self._allowed = round((settings.max_out_percent or 0) / 100 * scenario.steps, 6)
+        self._steps_out, self._worst_step = np.zeros((2, *self._band_pu.shape), int)
+        self._worst_excess_pu = np.zeros(self._band_pu.shape)
+        self._failed_steps = 0
+        self._loading_period = max(round(LOADING_PERIOD_S / scenario.profiles.step_s), 1)
+        self._peak_kw, self._heaviest_share = 0.0, 1.0
+        self.steps = 0
+        self.loading_percent: dict[str, float] = {}
+        self.heaviest: tuple[PowerFlow, str] | None = None
+
+    @property
+    def lost(self) -> bool:
+        return self._failed_steps > self._allowed
+
+    def watching(self) -> Scenario:
+        values = {part.name: getattr(self._scenario, part.name) for part in fields(Scenario)}
+        return _WatchedScenario(**values, referee=self)
+
+    def see(self, plant: Plant, flow: PowerFlow) -> None:
+        self.steps = flow.step + 1
+        excess_pu = (flow.voltage_pu[self._scenario.customer_nodes] - self._band_pu) * self._outward
+        if (outside := excess_pu > 0).any():
+            self._failed_steps += 1
+            self._steps_out += outside
+            worse = excess_pu > self._worst_excess_pu
+            self._worst_excess_pu[worse], self._worst_step[worse] = excess_pu[worse], flow.step
+            if self.lost and not self._to_the_end:
+                raise _Lost
+        p_kw = flow.p_kw.sum()
+        if p_kw > NEW_PEAK * self._peak_kw or flow.step % self._loading_period == 0:
+            self._peak_kw = max(self._peak_kw, p_kw)
+            self._note_loading(plant.loading_percent(), flow)
+
+    def breach(self) -> Breach:
+        """The node and side with the most steps out that it did not have before."""
+        before = self._baseline.steps_out
+        added = self._steps_out - [[before.get((s, n), 0) for n in self._names] for s in (0, 1)]
+        most = np.where(added == added.max(), self._worst_excess_pu, -np.inf)
+        side, customer = worst = np.unravel_index(most.argmax(), most.shape)
+        voltage_pu = self._band_pu[worst] + self._outward[side, 0] * self._worst_excess_pu[worst]
+        time_s = self._scenario.profiles.time_s[self._worst_step[worst]]
+        return Breach(SIDES[side], self._names[customer], float(time_s), float(voltage_pu))
+
+    def steps_out_by_name(self) -> dict[tuple[int, str], int]:
+        places = np.argwhere(self._steps_out).tolist()
+        return {(side, self._names[k]): int(self._steps_out[side, k]) for side, k in places}
+
+    def worst_loading(self, loading_percent: Mapping[str, float]) -> tuple[float, str]:
+        """The highest loading as a share of what counts as an overload, and its element."""
+        limits = self._baseline.loading_limit_percent
+        shares = (
+            (percent / limits.get(name, 100), name) for name, percent in loading_percent.items()
+        )
+        return max(shares, default=(0.0, ""))
+
+    def _note_loading(self, loading_percent: Mapping[str, float], flow: PowerFlow) -> None:
+        for name, percent in loading_percent.items():
+            if percent > self.loading_percent.get(name, 0):
+                self.loading_percent[name] = percent
+        share, element = self.worst_loading(loading_percent)
+        if share > self._heaviest_share:
+            self._heaviest_share, self.heaviest = share, (flow, element)
+
+
+@dataclass(frozen=True, eq=False)
+class _WatchedScenario(Scenario):
+    """Lets a trial use the one simulation loop, by way of the plant that it hands out."""
+
+    referee: _Referee
+
+    def new_plant(self) -> Plant:
+        return cast(Plant, _WatchedPlant(super().new_plant(), self.referee))
+
+
+@dataclass(frozen=True, eq=False)
+class _WatchedPlant:
+    plant: Plant
+    referee: _Referee
+
+    def solve(self, *arguments: Any) -> PowerFlow:
+        flow = self.plant.solve(*arguments)
+        self.referee.see(self.plant, flow)
+        return flow
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.plant, name)

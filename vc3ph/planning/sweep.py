@@ -1,0 +1,218 @@
+"""How the result changes with the share of the inverters that is controlled."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+
+from vc3ph.control.idle import Idle
+from vc3ph.errors import Finding, InputError
+from vc3ph.inputs.settings import Settings
+from vc3ph.planning.cases import Outcome, Shared
+from vc3ph.planning.casework import SPREAD, Delivery, casework, findings_of
+from vc3ph.planning.controlled_sets import Members, controlling, first_share, joining_order
+from vc3ph.simulation.digests import highest, lowest
+from vc3ph.simulation.loop import simulate
+from vc3ph.simulation.results import write_inputs
+from vc3ph.simulation.run import Figures, OutOfBand, Run
+from vc3ph.simulation.scenario import Scenario
+from vc3ph.simulation.tables import GROUP_ROWS
+
+DEFAULT_SHARES = (0.1, 0.25, 0.5, 1.0)
+DEFAULT_DRAWS = 10
+SCOPES = ("ders", "customers")
+FIGURES = [
+    *(f"{scope}.{part.name}" for scope in SCOPES for part in fields(OutOfBand)),
+    *(figure.name for figure in fields(Figures) if figure.name not in SCOPES),
+]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """The result of `Study.sweep`. docs/sweeps.md lists the columns.
+
+    Attributes:
+        table: a row per share, draw and controller, with its figures or its `error`.
+        controlled: a row for each inverter phase that is controlled at a share and draw.
+        folder: where it is saved, if it is.
+    """
+
+    table: pd.DataFrame
+    controlled: pd.DataFrame
+    settings: Settings
+    findings: tuple[Finding, ...]
+    folder: Path | None
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Each figure's median over the draws, a row per controller and share."""
+        return spread_over_draws(self.table).xs("median", axis=1, level=1)
+
+    def __repr__(self) -> str:
+        shown = ["ders.out_percent", "customers.out_percent", "effort", "links"]
+        return f"Sweep, medians over the draws\n{self.summary[shown]}"
+
+    def _repr_html_(self) -> str:
+        return str(self.summary.to_html(float_format="{:.4g}".format))
+
+
+def spread_over_draws(table: pd.DataFrame) -> pd.DataFrame:
+    """(controller, share) × (figure, min | median | max), over the draws that did not fail."""
+    spread = table.groupby(["controller", "share"])[FIGURES].agg(list(SPREAD))
+    return spread.reindex(table["controller"].unique(), level="controller")
+
+
+def sweep(shared: Shared, delivery: Delivery) -> Sweep:
+    scenario = replace(shared.scenario, settings=_with_defaults(shared.scenario.settings))
+    shared, settings = replace(shared, scenario=scenario), scenario.settings
+    if not len(scenario.controlled):
+        raise InputError(
+            "no inverter is controllable, so there is no share to sweep; mark some in the "
+            "controllable column of the inverter table"
+        )
+    orders = [joining_order(scenario, draw) for draw in range(settings.draws or 0)]
+    sets = {
+        (share, draw): first_share(order, share)
+        for share in settings.shares or ()
+        for draw, order in enumerate(orders)
+    }
+    cases = _cases(shared, list(dict.fromkeys(sets.values())))
+    with casework("sweep", shared, delivery) as work:
+        outcomes = work.solve(list({case.key: case for case in cases.values()}.values()))
+        table = _table(shared, sets, {slot: outcomes[case.key] for slot, case in cases.items()})
+        controlled = _controlled_table(scenario, sets)
+        findings = (*scenario.findings, *findings_of(outcomes, table))
+        saved = write_inputs(work.stage, scenario, settings)
+        content = {"controllable": len(orders[0]), "controllers": _summary_entries(table)}
+        work.save(saved, {"table": table, "controlled": controlled}, findings, content)
+    return Sweep(table, controlled, saved, findings, work.folder)
+
+
+def _with_defaults(settings: Settings) -> Settings:
+    order = settings.order or "random"
+    resolved = {
+        "shares": tuple(sorted(set(settings.shares or DEFAULT_SHARES))),
+        "draws": settings.draws or (DEFAULT_DRAWS if order == "random" else 1),
+        "by": settings.by or "inverter",
+        "order": order,
+    }
+    return settings.model_copy(update=resolved)
+
+
+@dataclass(frozen=True)
+class ControlledRun:
+    """One controller on one controlled set."""
+
+    controller: str
+    number: int
+    members: Members
+
+    @property
+    def key(self) -> str:
+        return f"{self.controller} on set {self.number}"
+
+    def solve(self, shared: Shared) -> dict[str, Any]:
+        controller = shared.controllers[self.controller].make()
+        run = simulate(controlling(shared.scenario, self.members), self.controller, controller)
+        return _answer(run, {self.number: run.figures})
+
+
+@dataclass(frozen=True)
+class IdleRun:
+    """Without control the voltages are the same for every set, so one run is scored for each."""
+
+    sets: Sequence[Members] = field(repr=False)
+    key = "without control"
+
+    def solve(self, shared: Shared) -> dict[str, Any]:
+        settings = shared.scenario.settings.model_copy(update={"record": "ders"})
+        scenario = replace(shared.scenario, settings=settings)
+        with tempfile.TemporaryDirectory(prefix="vc3ph-") as scratch:
+            run = simulate(scenario, "none", Idle(), Path(scratch, "none"))
+            scores = self._scores(scenario, Path(scratch, "none", "voltage_pu.parquet"))
+        return _answer(run, {k: replace(run.figures, ders=ders) for k, ders in enumerate(scores)})
+
+    def _scores(self, scenario: Scenario, recorded: Path) -> list[OutOfBand]:
+        low_pu, high_pu = scenario.settings.limits
+        column_of_phase = np.unique(scenario.phase_nodes, return_inverse=True)[1]
+        steps_out, summed_pu = np.zeros((2, len(self.sets)))
+        with pq.ParquetFile(recorded) as file:
+            for batch in file.iter_batches(GROUP_ROWS):
+                by_node_pu = np.array([column.to_numpy() for column in batch.columns])
+                for k, members in enumerate(self.sets):
+                    voltage_pu = by_node_pu[column_of_phase[list(members)]]
+                    outside = np.fmax(
+                        low_pu - lowest(voltage_pu, 0), highest(voltage_pu, 0) - high_pu
+                    )
+                    steps_out[k] += (outside > 0).sum()
+                    summed_pu[k] += np.fmax(outside, 0).sum(dtype=float)
+        shares, means_pu = steps_out / scenario.steps, summed_pu / scenario.steps
+        return list(map(OutOfBand, (100 * shares).tolist(), means_pu.tolist()))
+
+
+def _answer(run: Run, by_set: Mapping[int, Figures]) -> dict[str, Any]:
+    return {
+        "figures": {str(number): figures.flat() for number, figures in by_set.items()},
+        "findings": [asdict(finding) for finding in run.findings],
+    }
+
+
+def _cases(
+    shared: Shared, sets: Sequence[Members]
+) -> dict[tuple[str, int], ControlledRun | IdleRun]:
+    """The case for each controller and numbered set. The longest come first, to end together."""
+    idle = IdleRun(sets)
+    cases = {
+        (name, k): ControlledRun(name, k, members) if members and recipe.kind is not Idle else idle
+        for k, members in sorted(enumerate(sets), key=lambda numbered: -len(numbered[1]))
+        for name, recipe in shared.controllers.items()
+    }
+    return dict(sorted(cases.items(), key=lambda entry: entry[1] is idle))
+
+
+def _table(
+    shared: Shared,
+    sets: Mapping[tuple[float, int], Members],
+    outcomes: Mapping[tuple[str, int], Outcome],
+) -> pd.DataFrame:
+    numbers = {members: k for k, members in enumerate(dict.fromkeys(sets.values()))}
+    rows = []
+    for (share, draw), members in sets.items():
+        number = numbers[members]
+        sizes = len({shared.scenario.phases[k].inverter for k in members}), len(members)
+        for name in shared.controllers:
+            outcome = outcomes[name, number]
+            figures = outcome.answer.get("figures", {}).get(str(number), {})
+            values = (figures.get(figure, np.nan) for figure in FIGURES)
+            rows.append([share, draw, name, *values, *sizes, outcome.error])
+    last = ["controlled_inverters", "controlled_phases", "error"]
+    return pd.DataFrame(rows, columns=["share", "draw", "controller", *FIGURES, *last])
+
+
+def _controlled_table(
+    scenario: Scenario, sets: Mapping[tuple[float, int], Members]
+) -> pd.DataFrame:
+    rows = [
+        (share, draw, scenario.phases[k].name, scenario.phases[k].node.name)
+        for (share, draw), members in sets.items()
+        for k in members
+    ]
+    return pd.DataFrame(rows, columns=["share", "draw", "name", "node"])
+
+
+def _summary_entries(table: pd.DataFrame) -> dict[str, list[dict[str, Any]]]:
+    """By controller, an entry per share, with the figures nested as a run's are."""
+    entries: dict[str, list[dict[str, Any]]] = {name: [] for name in table["controller"]}
+    for (name, share), row in spread_over_draws(table).iterrows():
+        entry: dict[str, Any] = {"share": share}
+        for figure in FIGURES:
+            scope, _, part = figure.rpartition(".")
+            home = entry.setdefault(scope, {}) if scope else entry
+            home[part] = {statistic: row[figure, statistic] for statistic in SPREAD}
+        entries[name].append(entry)
+    return entries
