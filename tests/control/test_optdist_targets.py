@@ -117,7 +117,7 @@ def test_feeder126_is_held_for_all_but_one_percent_of_the_day():
 @pytest.mark.parametrize("model_update_s", [None, 60])
 def test_it_recovers_when_a_section_moves_to_the_tie_switch(reference_data, model_update_s):
     noon = pd.DataFrame({"time": 43_200 + 6 * np.arange(600), "load": 0.6, "pv": 0.7})
-    events = [{"time": "12:30", "close": "Line.sw7"}, {"time": "12:30", "open": "Line.sw3"}]
+    events = [{"time": "12:30", "close": "Line.sw7"}, {"time": "12:30", "open": "Line.sw5"}]
     study = Study(
         "ieee123",
         ders=reference_data / "scenarios/ieee123.csv",
