@@ -1,5 +1,6 @@
 """Fills a template and writes report.html."""
 
+import re
 import tempfile
 from collections.abc import Iterable
 from functools import cache
@@ -10,7 +11,7 @@ import jinja2
 
 from vc3ph.clock import clock_text
 from vc3ph.errors import Finding
-from vc3ph.inputs.bundled import find_bundled
+from vc3ph.inputs.bundled import bundled_feeders
 from vc3ph.inputs.settings import Settings, write_study
 from vc3ph.report.wording import FILTERS
 from vc3ph.version import VERSION
@@ -31,11 +32,10 @@ def write_page(
     The base shows the feeder's name, the findings, and the settings with the `command` that runs
     them. Every value is escaped, so names from users' files stay text.
     """
-    bundled = find_bundled(settings.feeder)
     page = _templates().get_template(template)
     text = page.render(
         feeder=feeder,
-        description=bundled.description if bundled else None,
+        description=_description(settings.feeder),
         settings=settings,
         study_text=_study_text(settings),
         findings=list(dict.fromkeys(findings)),
@@ -61,9 +61,17 @@ def _templates() -> jinja2.Environment:
     return environment
 
 
+def _description(feeder: str) -> str | None:
+    """A bundled feeder's, whether it was given by its name or by its path."""
+    found = (one for one in bundled_feeders() if feeder == one.name or Path(feeder) == one.master)
+    return next((one.description for one in found), None)
+
+
 def _study_text(settings: Settings) -> str:
     """From the settings, since the study file beside a result may have been edited since."""
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "study.toml")
         write_study(settings, path)
-        return path.read_text(encoding="utf-8")
+        text = path.read_text(encoding="utf-8")
+    # The file gives each item of a list a line; one line for the list is the same TOML.
+    return re.sub(r"\[\n +((?s:.*?)),\n\]", lambda m: "[" + re.sub(r"\n +", " ", m[1]) + "]", text)

@@ -14,21 +14,21 @@ from vc3ph.report.style import INK, PALE, fineness, one_stroke, plain, prepared
 from vc3ph.simulation.results import Results
 
 # More than this only blot out the feeder.
-MOST_LINKS = 400
+MOST_LINKS = 300
 # Three shades below the band, three within it and three above.
 _SHADES = (
     *("#3b0f70", "#7446b0", "#b192dc"),
     *("#aeb2c4", "#c2c6cb", "#c4b2ae"),
     *("#f58f7c", "#d93b2b", "#850d12"),
 )
-_SHADE_STEPS_PU = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
+_SHADE_STEPS_PU = (0.01, 0.02, 0.05, 0.1)
 _LINK_COLOUR = "#2aa5b8"
 
 
 def feeder_map(results: Results, controller: str, ax: Axes | None = None) -> Axes:
     """Each bus in the colour of its worst voltage, with the controlled inverters and their links.
 
-    Without coordinates it is a diagram of the topology. At most 400 links are drawn.
+    Without coordinates it is a diagram of the topology. Of more than 300 links, a sample is drawn.
     """
     run, positions = results[controller], bus_positions(results.buses)
     bus_of = pd.Series(results.buses.index.get_indexer(results.nodes["bus"]), results.nodes.index)
@@ -36,18 +36,17 @@ def feeder_map(results: Results, controller: str, ax: Axes | None = None) -> Axe
     by_bus = run.nodes.groupby(bus_of).agg({"min_pu": "min", "max_pu": "max"})
     worst_pu = worst_voltages(by_bus, results.settings.limits)["worst_pu"]
     _draw_branches(ax, results, positions, worst_pu.reindex(range(len(positions.xy))).to_numpy())
-    ends = np.column_stack([bus_of[run.links[end]] for end in ("from_node", "to_node")])
-    _draw_links(ax, positions, ends)
+    _draw_links(ax, positions, _link_ends(run.links, bus_of, results.buses))
     controlled = positions.xy[np.unique(bus_of[results.nodes["controlled"]])]
     if len(controlled):
-        size = 4.5 * fineness(12 * len(controlled))
-        look = {"ms": size, "mew": size / 6, "mfc": "white", "mec": INK, "zorder": 4}
+        size = 6 * fineness(20 * len(controlled))
+        look = {"ms": size, "mew": size / 7, "mfc": "none", "mec": INK, "zorder": 3}
         ax.plot(*controlled.T, "o", label="controlled inverter", **look)
     sources = positions.xy[positions.parent == np.arange(len(positions.xy))]
     ax.plot(*sources.T, "s", ms=6, color=INK, zorder=5, label="source")
     if worst := worst_extreme(results, controller):
         place = positions.xy[bus_of[worst.node]]
-        ax.plot(*place, "o", ms=12, mfc="none", mec=INK, mew=1, zorder=6, label="worst customer")
+        ax.plot(*place, "o", ms=11, mfc="none", mec=INK, mew=1, zorder=6, label="worst customer")
     _frame(ax, positions)
     ax.set_title(plain(controller))
     return ax
@@ -57,7 +56,7 @@ def _shade_edges_pu(results: Results) -> Floats:
     """Round steps outwards from the band, wide enough to tell the worst run's buses apart."""
     (low, high), (least, most) = results.settings.limits, voltage_range_pu(results)
     excess_pu = max(low - least, most - high)
-    step = next((size for size in _SHADE_STEPS_PU if 4 * size >= excess_pu), _SHADE_STEPS_PU[-1])
+    step = max((size for size in _SHADE_STEPS_PU if 2 * size <= excess_pu), default=0.005)
     inside = min(step, (high - low) / 4)
     outwards = step * np.arange(3)
     return np.array([*(low - outwards[::-1]), low + inside, high - inside, *(high + outwards)])
@@ -70,14 +69,17 @@ def _draw_branches(ax: Axes, results: Results, positions: Positions, worst_pu: F
     ax.plot(*one_stroke(branches[shade < 0]), ":", color=PALE, linewidth=width)
     for index, colour in enumerate(_SHADES):
         if (chosen := shade == index).any():
-            # The farther from the middle of the band, the nearer the top.
-            look = {"color": colour, "zorder": 2 + abs(index - len(_SHADES) // 2) / 10}
+            # The farther from the middle of the band, the nearer the top. A few buses out of band
+            # must show even among thousands.
+            severity = abs(index - len(_SHADES) // 2)
+            look = {"color": colour, "zorder": 2 + severity / 10}
+            dot = 3.6 * fineness(4 * chosen.sum()) if severity > 1 else 1.7 * width
             ax.plot(*one_stroke(branches[chosen]), linewidth=width, solid_capstyle="round", **look)
-            ax.plot(*positions.xy[chosen].T, "o", ms=1.7 * width, mew=0, **look)
+            ax.plot(*positions.xy[chosen].T, "o", ms=dot, mew=0, **look)
     norm = BoundaryNorm(edges_pu, len(_SHADES), extend="both")
     bar = ax.figure.colorbar(
         ScalarMappable(norm, ListedColormap(_SHADES)),
-        cax=ax.inset_axes((0.08, -0.06, 0.84, 0.03)),
+        cax=ax.inset_axes((0.08, -0.045, 0.84, 0.025)),
         orientation="horizontal",
         label="Worst voltage (pu)",
         ticks=edges_pu,
@@ -87,12 +89,19 @@ def _draw_branches(ax: Axes, results: Results, positions: Positions, worst_pu: F
     bar.ax.spines[:].set_visible(False)
 
 
+def _link_ends(links: pd.DataFrame, bus_of: pd.Series, buses: pd.DataFrame) -> Indices:
+    """Link × 2 buses. An end that is not a node, such as a control centre, goes at the source."""
+    source = int(((buses["parent"] == "") & buses["distance"].notna()).argmax())
+    ends = [bus_of.reindex(links[end], fill_value=source) for end in ("from_node", "to_node")]
+    return np.column_stack(ends)
+
+
 def _draw_links(ax: Axes, positions: Positions, ends: Indices) -> None:
     """As arcs, so that a link between neighbours does not hide the line that joins them."""
     ends = np.unique(np.sort(ends[ends[:, 0] != ends[:, 1]], axis=1), axis=0)
     if not len(ends):
         return
-    label = "link" if len(ends) <= MOST_LINKS else f"link (a sample of {MOST_LINKS})"
+    label = "link" if len(ends) <= MOST_LINKS else "some links"
     ends = np.random.default_rng(0).permutation(ends)[:MOST_LINKS]
     unit = 1.0 if positions.to_scale else np.maximum(_extent(positions), 1)
     start, end = positions.xy[ends[:, :1]] / unit, positions.xy[ends[:, 1:]] / unit
@@ -100,7 +109,7 @@ def _draw_links(ax: Axes, positions: Positions, ends: Indices) -> None:
     sideways = (end - start)[..., ::-1] * (1, -1)
     arcs = unit * (start + along * (end - start) + 0.5 * along * (1 - along) * sideways)
     faint = fineness(10 * len(ends))
-    look = {"linewidth": 0.8 * faint, "alpha": 0.85 * faint, "zorder": 1.5}
+    look = {"linewidth": 0.8 * faint, "alpha": 0.75 * faint, "zorder": 1.5}
     ax.plot(*one_stroke(arcs), color=_LINK_COLOUR, label=label, **look)
 
 

@@ -14,7 +14,7 @@ from vc3ph.report.scales import (
     set_y_scale,
     voltage_range_pu,
 )
-from vc3ph.report.style import GREY, INK, PALE, PHASE_COLOURS, draw_band, plain, prepared
+from vc3ph.report.style import ALARM, INK, PALE, PHASE_COLOURS, SILVER, draw_band, plain, prepared
 from vc3ph.report.thinning import outline
 from vc3ph.report.time_axis import draw_time_axis
 from vc3ph.simulation.results import Results
@@ -31,11 +31,11 @@ def voltage_over_time(
     ax = _time_axes(results, controller, ax)
     if phase and (baseline := _baseline(results, controller)) is not None:
         extremes = baseline[f"customers_min_pu_{phase}"], baseline[f"customers_max_pu_{phase}"]
-        _fill(ax, results, *extremes, color=PALE, label="without control")
+        _fill(ax, results, *extremes, color=PALE, ec=SILVER, label="without control")
     for letter in letters:
         for scope, label, alpha in (
-            ("customers", "all customers", 0.35 if phase else 0.2),
-            ("ders", "controlled nodes", 0.9 if phase else 0.55),
+            ("customers", "all customers", 0.3 if phase else 0.15),
+            ("ders", "controlled nodes", 0.7 if phase else 0.45),
         ):
             extremes = steps[f"{scope}_min_pu_{letter}"], steps[f"{scope}_max_pu_{letter}"]
             label = label if phase else f"phase {letter}, {label}"
@@ -61,7 +61,7 @@ def reactive_power(
         spread_kvar = [limit_kvar * steps[f"q_share_{end}_{letter}"] for end in ("min", "max")]
         _fill(ax, results, *spread_kvar, color=colour, alpha=0.25, label=f"{name}single inverters")
         _trace(ax, results, q_kvar, color=colour, label=f"{name}total")
-        edge = {"color": GREY if phase else colour, "linewidth": 0.7}
+        edge = {"color": ALARM if phase else colour, "linewidth": 0.8, "dashes": (4, 2)}
         _trace(ax, results, limit_kvar, label=f"{name}limit", **edge)
         _trace(ax, results, -limit_kvar, **edge)
     if not letters:
@@ -79,7 +79,7 @@ def unbalance(results: Results, controller: str, ax: Axes | None = None) -> Axes
     unbalance_percent = results[controller].steps["unbalance_percent"]
     ax = _time_axes(results, controller, ax)
     if (baseline := _baseline(results, controller)) is not None:
-        _trace(ax, results, baseline["unbalance_percent"], color="#c3c8cf", label="without control")
+        _trace(ax, results, baseline["unbalance_percent"], color=SILVER, label="without control")
     _trace(ax, results, unbalance_percent, color=INK, label="worst bus")
     if unbalance_percent.isna().all():
         say_instead(ax, "No customer is on a three-phase bus")
@@ -113,8 +113,10 @@ def _baseline(results: Results, controller: str) -> pd.DataFrame | None:
 
 
 def _trace(ax: Axes, results: Results, values: pd.Series, **look: Any) -> None:
-    """A line, which widens to span the extremes wherever several steps share a pixel."""
-    _fill(ax, results, values, values, **{"linewidth": 0.9} | look)
+    """A line, which visits both extremes wherever several steps share a pixel."""
+    edges = outline(values, values, results.step_s)
+    both = np.column_stack([edges.low[::2], edges.high[::2]]).ravel()
+    ax.plot(edges.time_s, both, **{"linewidth": 1.0} | look)
 
 
 def _fill(ax: Axes, results: Results, low: pd.Series, high: pd.Series, **look: Any) -> None:

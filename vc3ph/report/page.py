@@ -11,7 +11,7 @@ from vc3ph.report.outcome import outcome_of
 from vc3ph.report.pictures import Panel, save_picture
 from vc3ph.report.positions import bus_positions
 from vc3ph.report.scales import UNCONTROLLED
-from vc3ph.report.sentences import event_text, feasibility_verdicts, opening
+from vc3ph.report.sentences import event_text, feasibility_verdicts, impairments, opening
 from vc3ph.report.style import report_style
 from vc3ph.report.time_axis import events_by_time, span_s
 from vc3ph.report.trials import trials_of
@@ -31,6 +31,7 @@ def draw_report(results: Results, folder: Path) -> None:
         findings=results.findings,
         results=results,
         span_s=span_s(results),
+        impairments=impairments(results.settings),
         outcomes=outcomes,
         opening=opening(outcomes, results.settings.limits),
         trials=trials,

@@ -18,7 +18,7 @@ _LEFT_IN, _RIGHT_IN, _TITLE_IN, _LEGEND_IN, _CLOCK_IN = 0.72, 0.3, 0.32, 0.25, 0
 
 
 def voltage_panel(results: Results, controller: str) -> Figure:
-    return _by_phase(plots.voltage_over_time, results, controller, row_in=1.3)
+    return _by_phase(plots.voltage_over_time, results, controller, row_in=1.45)
 
 
 def reactive_panel(results: Results, controller: str) -> Figure:
@@ -26,14 +26,14 @@ def reactive_panel(results: Results, controller: str) -> Figure:
 
 
 def profile_panel(results: Results, controller: str) -> Figure:
-    figure, rows = _stack(len(SIDES), row_in=1.75, gap_in=0.45, below_in=0.45)
+    figure, rows = _stack(len(SIDES), row_in=2.0, gap_in=0.45, below_in=0.45)
     for ax, side in zip(rows, SIDES, strict=True):
         plots.voltage_profile(results, controller, ax, moment=side).label_outer()
     return _with_legend(figure)
 
 
 def map_panel(results: Results, controller: str) -> Figure:
-    figure, (ax,) = _stack(1, row_in=3.4, below_in=0.65)
+    figure, (ax,) = _stack(1, row_in=3.9, below_in=0.65)
     figure.subplots_adjust(left=0.03, right=0.97)
     plots.feeder_map(results, controller, ax)
     return _with_legend(figure)
@@ -89,5 +89,7 @@ def _with_legend(figure: Figure) -> Figure:
     entries.pop("event", None)
     if entries:
         spacing = {"handlelength": 1.3, "handletextpad": 0.4, "columnspacing": 1.0}
-        figure.legend(entries.values(), entries, loc="lower center", ncols=len(entries), **spacing)
+        place = {"loc": "lower center", "ncols": len(entries)}
+        for line in figure.legend(entries.values(), entries, **place, **spacing).get_lines():
+            line.set_linewidth(1.3)
     return figure

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from vc3ph.arrays import Indices
 from vc3ph.clock import clock_text
 from vc3ph.errors import InputError
-from vc3ph.report.extremes import SIDES, Extreme, extreme, worst_extreme
-from vc3ph.report.scales import greatest, phases_of, say_instead, set_y_scale, voltage_range_pu
+from vc3ph.report.extremes import SIDES, Extreme, Side, extreme, worst_extreme
+from vc3ph.report.scales import greatest, phases_of, say_instead, set_y_scale
 from vc3ph.report.style import INK, PHASE_COLOURS, draw_band, fineness, one_stroke, plain, prepared
 from vc3ph.simulation.results import Results
 
@@ -46,7 +46,7 @@ def voltage_profile(
     length = greatest([results.nodes["distance"].max()]) or 1.0
     ax.set_xlim(-0.02 * length, 1.02 * length)
     ax.set_xlabel(f"Distance from the substation ({results.distance_unit})")
-    set_y_scale(ax, "Voltage (pu)", *_range_pu(results))
+    set_y_scale(ax, "Voltage (pu)", *_range_pu(results, SIDES if moment == "worst" else (moment,)))
     return ax
 
 
@@ -84,10 +84,10 @@ def upstream_nodes(nodes: pd.DataFrame, buses: pd.DataFrame) -> Indices:
     )
 
 
-def _range_pu(results: Results) -> tuple[float, float]:
-    """A node without a customer may lie beyond all that have one."""
-    low_pu, high_pu = voltage_range_pu(results)
-    drawn = [run.nodes[f"at_{side}_pu"] for run in results.values() for side in SIDES]
+def _range_pu(results: Results, sides: tuple[Side, ...]) -> tuple[float, float]:
+    """Takes in the band, and every node of every run at those moments."""
+    low_pu, high_pu = results.settings.limits
+    drawn = [run.nodes[f"at_{side}_pu"] for run in results.values() for side in sides]
     return (
         -greatest([-low_pu, *(-voltage_pu.min() for voltage_pu in drawn)]),
         greatest([high_pu, *(voltage_pu.max() for voltage_pu in drawn)]),

@@ -41,7 +41,7 @@ def set_y_scale(ax: Axes, label: str, low: float, high: float) -> None:
     """With a little room beyond the data, except below a scale that starts at zero."""
     room = 0.06 * (high - low) or 1.0
     ax.set_ylim(low - room if low else 0, high + room)
-    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     ax.set_ylabel(label)
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 from vc3ph.inputs.events import Event
+from vc3ph.inputs.settings import Settings
 from vc3ph.report.outcome import Outcome
 from vc3ph.report.scales import UNCONTROLLED
 from vc3ph.report.trials import Trial
-from vc3ph.report.wording import listed, percent
+from vc3ph.report.wording import band, counted, listed, percent
 
 _PLACES = {"ders": "the controlled nodes", "customers": "every customer"}
 # With more controllers than this, the opening names only the best and the worst.
@@ -17,43 +18,58 @@ def opening(outcomes: Sequence[Outcome], limits: tuple[float, float]) -> str:
     """Did each controller hold the band?"""
     if not any(outcome.worst for outcome in outcomes):
         return "No customer was supplied during this run, so there is no voltage to judge."
-    band = "the band of {:g} to {:g} pu".format(*limits)
-    out_percent = {outcome.name: outcome.figures.customers.out_percent for outcome in outcomes}
-    if not any(out_percent.values()):
-        cases = [_case(name) for name in out_percent]
-        return f"Every customer stayed within {band} throughout, {listed(cases)}."
-    sentences = []
-    if UNCONTROLLED in out_percent:
-        sentences.append(f"Without control, {_state(out_percent.pop(UNCONTROLLED), band)}.")
-        band = "it"
-    if held := [name for name, share in out_percent.items() if not share]:
-        sentences.append(f"With {listed(held)}, {_state(0, band)}.")
-        band = "it"
-    missed = [outcome for outcome in outcomes if out_percent.get(outcome.name)]
-    if len(missed) > _MOST_NAMED:
-        best, *_, worst = sorted(missed, key=lambda outcome: out_percent[outcome.name])
-        least, most = (percent(out_percent[outcome.name]) for outcome in (best, worst))
-        others = f"the other {len(missed)}" if held else f"the {len(missed)} controllers"
-        sentences.append(
-            f"With {others}, some customer was outside {band} for between {least} ({best.name}) "
-            f"and {most} ({worst.name}) of the time."
+    the_band = f"the band of {band(limits)}"
+    if not any(map(_out_percent, outcomes)):
+        cases = _cases([outcome.name for outcome in outcomes])
+        return f"Every customer stayed within {the_band} throughout, {cases}."
+    uncontrolled = [outcome for outcome in outcomes if outcome.name == UNCONTROLLED]
+    controlled = [outcome for outcome in outcomes if outcome.name != UNCONTROLLED]
+    held = [outcome for outcome in controlled if not _out_percent(outcome)]
+    missed = [outcome for outcome in controlled if _out_percent(outcome)]
+    groups = [group for group in (uncontrolled, held, missed) if group]
+    return " ".join(_sentence(group, "it" if k else the_band) for k, group in enumerate(groups))
+
+
+def _out_percent(outcome: Outcome) -> float:
+    return outcome.figures.customers.out_percent
+
+
+def _sentence(alike: Sequence[Outcome], the_band: str) -> str:
+    """For runs that all held the band, or all missed it."""
+    first, *others = alike
+    if not _out_percent(first):
+        cases = _cases([outcome.name for outcome in alike])
+        text = f"{cases}, every customer stayed within {the_band} throughout"
+    elif len(alike) > _MOST_NAMED:
+        best, *_, worst = sorted(alike, key=_out_percent)
+        least, most = (f"{percent(_out_percent(one))} ({one.name})" for one in (best, worst))
+        text = (
+            f"with each of {len(alike)} controllers, some customer was outside {the_band} "
+            f"for between {least} and {most} of the time"
         )
-    elif missed:
-        (first, *rest) = (outcome.name for outcome in missed)
-        more = [f"with {name} for {percent(out_percent[name])}" for name in rest]
-        clauses = [f"With {first}, {_state(out_percent[first], band)}", *more]
-        sentences.append("; ".join(clauses) + ".")
-    return " ".join(sentences)
+    else:
+        text = (
+            f"{_cases([first.name])}, some customer was outside {the_band} "
+            f"for {percent(_out_percent(first))} of the time{_aside(first)}"
+        )
+        for outcome in others:
+            text += f"; with {outcome.name}, for {percent(_out_percent(outcome))}{_aside(outcome)}"
+    return f"{text[0].upper()}{text[1:]}."
 
 
-def _case(name: str) -> str:
-    return "without control" if name == UNCONTROLLED else f"with {name}"
+def _aside(outcome: Outcome) -> str:
+    """A controller may hold its own nodes and still leave other customers out of band."""
+    own_percent = outcome.figures.ders.out_percent
+    if not outcome.figures.effort or 2 * own_percent > _out_percent(outcome):
+        return ""
+    share = f"for {percent(own_percent)}" if own_percent else "never"
+    return f" (its controlled nodes {share})"
 
 
-def _state(out_percent: float, band: str) -> str:
-    if not out_percent:
-        return f"every customer stayed within {band} throughout"
-    return f"some customer was outside {band} for {percent(out_percent)} of the time"
+def _cases(names: Sequence[str]) -> str:
+    controlled = [name for name in names if name != UNCONTROLLED]
+    cases = ["without control"] if UNCONTROLLED in names else []
+    return " and ".join(cases + ([f"with {listed(controlled)}"] if controlled else []))
 
 
 def feasibility_verdicts(trials: Sequence[Trial]) -> Iterator[str]:
@@ -81,10 +97,18 @@ def feasibility_verdicts(trials: Sequence[Trial]) -> Iterator[str]:
 
 
 def _at_worst_moments(names: Sequence[str]) -> str:
-    controlled = [name for name in names if name != UNCONTROLLED]
-    cases = ["without control"] if UNCONTROLLED in names else []
-    cases += [f"with {listed(controlled)}"] if controlled else []
-    return f"at the worst {'moments' if names[1:] else 'moment'} {' and '.join(cases)}"
+    return f"at the worst {'moments' if names[1:] else 'moment'} {_cases(names)}"
+
+
+def impairments(settings: Settings) -> list[str]:
+    phrases = {
+        f"meter noise of {settings.noise:g} pu": settings.noise,
+        f"readings {counted(settings.delay, 'step')} late": settings.delay,
+        f"messages up to {counted(settings.link_delay, 'step')} late": settings.link_delay,
+        f"{100 * settings.link_loss:g}% of messages lost": settings.link_loss,
+        f"errors of up to {100 * settings.model_error:g}% in the line data": settings.model_error,
+    }
+    return [phrase for phrase, amount in phrases.items() if amount]
 
 
 def event_text(event: Event) -> str:

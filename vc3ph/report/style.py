@@ -20,7 +20,8 @@ PHASE_COLOURS = {"a": "#0072b2", "b": "#e08a00", "c": "#009e73"}
 SERIES_COLOURS = ("#332288", "#cc6677", "#44aa99", "#999933", "#882255", "#88ccee", "#aa4499")
 INK = "#22272e"
 GREY = "#6b7480"
-PALE = "#dfe2e6"
+SILVER = "#b4bac2"
+PALE = "#e4e6ea"
 ALARM = "#b3261e"
 LONGEST_LABEL = 40
 

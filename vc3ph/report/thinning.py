@@ -13,7 +13,7 @@ MOST_SPANS = 720
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """The lower and upper edge of a range over time, as staircases with two points for each span."""
+    """The lower and upper edge of a range over time: staircases with two points for each span."""
 
     time_s: Floats
     low: Floats

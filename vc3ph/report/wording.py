@@ -26,6 +26,12 @@ def pu(value: float) -> str:
     return fixed(value, 4)
 
 
+def band(limits: tuple[float, float]) -> str:
+    """Such as "0.94 to 1.10 pu"."""
+    low, high = (f"{limit:.2f}" if round(limit, 2) == limit else f"{limit:g}" for limit in limits)
+    return f"{low} to {high}{_SPACE}pu"
+
+
 def margin(value_pu: float) -> str:
     """Keeps its sign however small it is, since the sign is the verdict."""
     sign = "−" if value_pu < 0 else "+"
@@ -50,7 +56,8 @@ def duration(seconds: float) -> str:
     if seconds < 60:
         return f"{seconds:.3g}{_SPACE}s"
     units = (("d", DAY_S), ("h", HOUR_S), ("min", 60), ("s", 1))
-    first = next(k for k, (_, size) in enumerate(units) if seconds >= size)
+    # A day and a half reads better in hours.
+    first = next(k for k, least in enumerate((2 * DAY_S, HOUR_S, 60)) if seconds >= least)
     (large, large_s), (small, small_s) = units[first : first + 2]
     whole, rest = divmod(round(seconds / small_s), large_s // small_s)
     return f"{whole}{_SPACE}{large}" + (f"{_SPACE}{rest}{_SPACE}{small}" if rest else "")
@@ -70,4 +77,4 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-FILTERS = (number, fixed, pu, margin, percent, duration, counted, listed)
+FILTERS = (number, fixed, pu, band, margin, percent, duration, counted, listed)
