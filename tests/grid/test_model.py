@@ -91,6 +91,8 @@ def test_models_in_threads_do_not_disturb_each_other():
         ("Vsource.source.pu=1.3", "implausible-voltage", "9 node"),
         ("Edit Load.crain kw=1\n~ kvar=9000", "unknown-element", 'did you mean "crane"'),
         ("Edit Load.crane daily='' kw=2400", "empty-value", "load.crane"),
+        ("New Load.lost kv=20 kw=5\nSolve", "dead-section", "load.lost"),
+        ("New Line.x bus1=pier bus2=x length=0.1 units=feet\nCalcV", "unknown-unit", "feet"),
         ("Set Year=10", "load-growth", "year=10"),
         ("Set LoadModel=Admittance", "load-model", "impedance"),
         ("/* to the end\nOpen Line.outer", "open-comment", "line 10"),
@@ -117,7 +119,9 @@ def test_many_like_findings_are_one_line(tmp_path):
     assert len(finding.message) < 500
 
 
-@pytest.mark.parametrize("change", ["Disable Vsource.source", "Vsource.source.pu=0"])
+@pytest.mark.parametrize(
+    "change", ["Disable Vsource.source", "Vsource.source.pu=0", "Open Vsource.source 1"]
+)
 def test_a_circuit_without_voltage_is_refused(tmp_path, change):
     with pytest.raises(InputError, match="source"):
         load(tmp_path, SOUND + change)

@@ -159,6 +159,7 @@ def test_files_can_feed_any_list(tmp_path):
         ("New Load.l bus1=pier kw=nan", "finite"),
         ("New Load.l bus1=pier kw=lots", '"lots" stands where a number belongs'),
         ("New Load.l bus1=pier kww=3", 'did you mean "kw'),
+        ("Edit Line.outer length=9,5", "write 9.5"),
         ("New Lode.l bus1=pier", 'did you mean "load"'),
         ("New Line.short bus1=pier bus2=far r1=0 x1=0 r0=0 x0=0", "line.short"),
         ("New Line.bare bus1=pier bus2=far spacing=nothing", "not defined"),

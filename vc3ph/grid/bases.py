@@ -110,7 +110,8 @@ def _right_base_v(level: Level, bases_v: Counter[float], volts: Phasors, script:
         return given_v
     if _is_vouched_for(given_v, level, volts):
         return given_v
-    is_near = offset(given_v, rated_v) < USUAL_OFFSET
+    is_confirmed = level.users_v and offset(median(level.users_v), rated_v) < 2 * ROUNDING
+    is_near = offset(given_v, rated_v) < (USUAL_OFFSET / 2 if is_confirmed else USUAL_OFFSET)
     return given_v if is_near and script.states_bases and match_v not in listed_v else match_v
 
 

@@ -29,8 +29,9 @@ _CONSEQUENCES = {
 
 def check_ratings(
     ratings: Sequence[Rating], network: Network, script: Script, findings: Findings
-) -> None:
-    """A kV that does not suit the element's bus and connection."""
+) -> set[str]:
+    """A kV that does not suit the element's bus and connection. Returns those elements."""
+    misrated = set()
     for rating in ratings:
         bus = network.buses[rating.bus]
         if offset(rating.base_v, bus.base_v) > UNSUITABLE_OFFSET:
@@ -43,6 +44,8 @@ def check_ratings(
             )
             place = script.defined.get(rating.element)
             findings.warn(f"{_subject(kind)}-kv", message, place, rating.element)
+            misrated.add(rating.element)
+    return misrated
 
 
 def _subject(kind: str) -> str:

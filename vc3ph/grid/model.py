@@ -27,6 +27,8 @@ from vc3ph.grid.rehearsal import rehearse
 from vc3ph.grid.script.reader import Script, read_script
 from vc3ph.grid.snapshot import solve_snapshot
 
+DEAD_PU = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -100,18 +102,20 @@ def _checked_model(path: Path, script: Script, findings: Findings) -> Model:
         circuit = replace(circuit, bases_kv=bases_kv)
         set_bases(engine, bases_kv)
         network = read_network(engine)
-    if not network.nodes or not all(node.base_v > 0 for node in network.nodes):
-        problem = "the source gives the circuit no voltage; check its bus1, basekv and phases"
+    has_bases = all(node.base_v > 0 for node in network.nodes)
+    nodes_pu = network.voltage_pu(volts).tolist() if has_bases else []
+    if max(nodes_pu, default=0) < DEAD_PU:
+        problem = "the source gives no voltage; check its bus1 and basekv, and that it is not open"
         raise refusal("no-source", problem, script.defined["vsource.source"], "vsource.source")
     names = (node.name for node in network.nodes)
-    voltage_pu = dict(zip(names, network.voltage_pu(volts).tolist(), strict=True))
+    voltage_pu = dict(zip(names, nodes_pu, strict=True))
     loads_kw = drawn_kw(engine)
 
     checks.check_effort(effort, script, findings)
-    checks.check_ratings(ratings, network, script, findings)
+    misrated = checks.check_ratings(ratings, network, script, findings)
     checks.check_dead_buses(network, findings)
     stranded = checks.check_dead_phases(engine, network, script, findings)
-    checks.check_idle_loads(loads_kw, network, stranded, script, findings)
+    checks.check_idle_loads(loads_kw, network, misrated | stranded, script, findings)
     checks.check_faults(engine, script, findings)
     checks.check_voltages(voltage_pu, findings)
     name = engine.Circuit.Name()

@@ -23,7 +23,8 @@ _COMMON_CLASSES = (
     "generator|regcontrol|capcontrol|loadshape"
 )
 _COMMON_COMMAND = re.compile(
-    rf"(?:new|edit) (?:{_COMMON_CLASSES})\.|(?:open|close) line\.|set |solve$|calcv|setkvbase|makebus"
+    rf"(?:new|edit) (?:{_COMMON_CLASSES})\.|(?:open|close) line\.|"
+    "set |solve$|calcvoltagebases|setkvbase|makebuslist|reprocessbuses"
 )
 _RARE_NAMES = ("spacing", "wires", "cncables", "tscables", "geometry", "numsteps", "like")
 _RARE_PROPERTY = re.compile(rf" (?:{'|'.join(_RARE_NAMES)}) *=")

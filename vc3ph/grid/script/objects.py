@@ -20,6 +20,7 @@ MAX_CONTROL_ITERATIONS = 200
 
 # These only watch a solution or serve a dynamic study, so the engine never sees them.
 _LEFT_OUT = ("monitor", "dynamicexp")
+_USE_BUS_LIST = ("solve", "calcvoltagebases", "makebuslist", "allocateloads", "_")
 _NEWER_CLASSES = ("windgen", "generic5", "fmonitor")
 _PLAIN_START = re.compile(r"new ([a-z]+)\.[\w#$%&*+\-:/.]+(?<!/)(?![^ \t])")
 # Repeats of repeats, or many repeats in a row, can keep a regular expression busy for ever.
@@ -54,11 +55,19 @@ class Objects:
         self.active: str | None = None
         self.active_class = ""
         self.allow_duplicates = False
+        self._grown = self._has_bus_list = False
         self._created_by: dict[str, str] = {}
         self._classes = vocabulary().classes
         self._folders, self._findings = folders, findings
 
     def emit(self, command: str, place: Place) -> None:
+        if command.startswith("new"):
+            self._grown = True
+        elif command.startswith(_USE_BUS_LIST):
+            # The engine overlooks a late element that names no bus, and then crashes on it.
+            if self._grown and self._has_bus_list:
+                self.emit("reprocessbuses", place)
+            self._grown, self._has_bus_list = False, True
         self.commands.append(command)
         self.places.append(place)
 

@@ -29,6 +29,7 @@ _WHOLE_RANGES = {
 _MANY_PHASES = ("line", "reactor", "capacitor", "fault", "vsource", "isource")
 _WITH_TIME_UNIT = ("avgwindowlen", "dynreacavgwindowlen")
 
+_UNITS = ("none", "miles", "kft", "km", "meter", "ft", "in", "cm", "mm")
 _LIBRARIES = ("usermodel", "shaftmodel", "dynadll")
 # These write files, map them into memory, or serve only a DLL or a dynamic study.
 _UNWANTED = frozenset(
@@ -102,6 +103,9 @@ def checked(
         if "=" in value:
             raise refusal("bad-data-file", 'a name may not hold "="', Place(str(source.path)))
         parameter = Parameter(name, value, quoted=True)
+    if name.endswith("units") and not any(unit.startswith(value.lower()) for unit in _UNITS):
+        message = f"{element} has {name}={value}, which OpenDSS ignores; write km, m, mi, kft or ft"
+        findings.warn("unknown-unit", message, place, element)
     if problem := _fault_in(kind, parameter, place):
         raise refusal("bad-value", f"{element} has {name}={value[:60]}; {problem}", place, element)
     return parameter
@@ -143,8 +147,9 @@ def plain_properties(kind: ObjectClass) -> re.Pattern[str]:
         ("DSSObjectReference", "Boolean", "Enabled", "MappedIntEnum"): rf"{word}(?:[./]{word})*+",
         ("MappedStringEnum", "MappedStringEnumOnStructArray"): word,
     }
-    special = {*_UNWANTED, "action", "frequency", "basefreq", "windings"}
-    choices = [r"windings *+= *+[23]"] if "windings" in kind.types else []
+    narrow = {"windings": "[23]", "units": "k?m|mi|k?ft|none"}
+    special = {*_UNWANTED, "action", "frequency", "basefreq", *narrow}
+    choices = [f"{name} *+= *+(?:{value})" for name, value in narrow.items() if name in kind.types]
     for forms, value in values.items():
         if names := [n for n, form in kind.types.items() if form in forms and n not in special]:
             choices.append(rf"(?:{'|'.join(map(re.escape, names))}) *+= *+{value}")

@@ -13,7 +13,14 @@ from vc3ph.grid.script.coordinates import Coordinates, one_coordinate, read_coor
 from vc3ph.grid.script.objects import SOURCE, Objects
 from vc3ph.grid.script.options import DEFAULT_ITERATION_LIMITS, Options
 from vc3ph.grid.script.paths import Folders, read_lines
-from vc3ph.grid.script.syntax import Parameter, split, statements, substitute, written
+from vc3ph.grid.script.syntax import (
+    Parameter,
+    refuse_decimal_commas,
+    split,
+    statements,
+    substitute,
+    written,
+)
 from vc3ph.grid.script.vocabulary import vocabulary
 from vc3ph.inputs.limits import MAX_INCLUDE_DEPTH
 
@@ -78,10 +85,9 @@ def read_script(master: Path, findings: Findings) -> Script:
         curve.check(findings)
     whole = Place(str(master))
     opening = f"set defaultbasefrequency={options.finish()!r}"
-    commands, places = _without_idle_meters(
-        [opening, *objects.commands, "set loadmult=1", "makebuslist"],
-        [whole, *objects.places, whole, whole],
-    )
+    objects.emit("set loadmult=1", whole)
+    objects.emit("makebuslist", whole)
+    commands, places = _without_idle_meters([opening, *objects.commands], [whole, *objects.places])
     defaults = DEFAULT_ITERATION_LIMITS if "solve" in commands else {}
     return Script(
         master=whole,
@@ -129,6 +135,8 @@ class _Reader:
         parameters = split("~ " + line[1:] if line[0] == "~" else line)
         if self.variables and "@" in line:
             parameters = [substitute(parameter, self.variables) for parameter in parameters]
+        if "," in line:
+            refuse_decimal_commas(parameters, line, place)
         first = parameters[0]
         if first.name:
             self._assignment(parameters, place)

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from vc3ph.grid.engine import EngineError, new_engine
@@ -59,6 +60,18 @@ def split(line: str) -> list[Parameter]:
 def _unquote(token: str) -> str:
     closer = _CLOSERS.get(token[:1])
     return token[1:].removesuffix(closer).strip() if closer else token
+
+
+def refuse_decimal_commas(parameters: Sequence[Parameter], line: str, place: Place) -> None:
+    """The engine reads `length=9,5` as 9, and gives the 5 to the next property."""
+    for (name, whole, _), (next_name, fraction, _) in pairwise(parameters):
+        is_figure = whole.lstrip("-").isdigit() and fraction.isdigit()
+        if name and is_figure and not next_name and f"={whole},{fraction} " in f"{line} ":
+            problem = (
+                f"OpenDSS reads {name}={whole},{fraction} as two values; write "
+                f"{whole}.{fraction}, or put a space after the comma if two are meant"
+            )
+            raise refusal("bad-value", problem, place)
 
 
 def written(parameter: Parameter, place: Place) -> str:
