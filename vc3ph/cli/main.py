@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from vc3ph.cli import check, console, run
+from vc3ph.cli import check, console, hosting, run, sweep
 from vc3ph.errors import InputError, Vc3phError
 from vc3ph.version import VERSION
 
@@ -27,6 +27,8 @@ app.command()(run.run)
 app.command()(check.check)
 app.command()(check.feeders)
 app.command()(run.report)
+app.command()(sweep.sweep)
+app.command()(hosting.hosting)
 
 
 def _show_version(asked: bool) -> None:

@@ -25,6 +25,7 @@ DEFAULTS = {
     "max_penetration": 5.0,
     "resolution": 0.05,
 }
+CURTAILED = ("curtailed_percent", "worst_owner_percent", "largest_owner_share")
 # Each column after `draw` and `controller`, with its value where a case has none.
 COLUMNS: dict[str, Any] = {
     **dict.fromkeys(("penetration", "pv_kw", "seed"), np.nan),
@@ -34,7 +35,7 @@ COLUMNS: dict[str, Any] = {
     "binding_time": "",
     "binding_pu": np.nan,
     "overloaded": "",
-    **dict.fromkeys(("loading_percent", "overload_from", "curtailed_percent", *FIGURES), np.nan),
+    **dict.fromkeys(("loading_percent", "overload_from", *CURTAILED, *FIGURES), np.nan),
     "error": "",
 }
 OWNER_COLUMNS = ["inverter", "bus", "available_kwh", "curtailed_kwh", "own_percent", "share"]
@@ -124,6 +125,13 @@ def criterion_text(settings: Settings, widened: int) -> str:
     return text
 
 
+def typical_draw(table: pd.DataFrame, controller: str) -> pd.Series | None:
+    """The row with a controller's middle penetration, or None if all its cases failed."""
+    rows = table[(table["controller"] == controller) & (table["error"] == "")]
+    ranked = rows.sort_values("penetration", kind="stable")
+    return ranked.iloc[(len(rows) - 1) // 2] if len(rows) else None
+
+
 def _before_new_pv(scenario: Scenario) -> Scenario:
     """With the defaults filled in, and no inverters but those of the user's own table."""
     settings = scenario.settings
@@ -181,7 +189,7 @@ def _owners(searches: Sequence[Search], outcomes: Mapping[str, Outcome]) -> pd.D
 
 def _summary_entry(rows: pd.DataFrame) -> dict[str, Any]:
     """One controller's draws."""
-    spreads = ("penetration", "pv_kw", "curtailed_kwh", "curtailed_percent", "overload_from")
+    spreads = ("penetration", "pv_kw", "overload_from", "curtailed_kwh", *CURTAILED)
     counts = {
         "limited_by": "limited_by",
         "binding_nodes": "binding_node",

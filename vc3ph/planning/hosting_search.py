@@ -99,14 +99,16 @@ def _at_capacity(
 ) -> dict[str, Any]:
     """The figures, overload and curtailment of the largest trial that passed."""
     assert trial.run is not None
+    owners = trial.run.curtailment.assign(bus=[inverter.bus for inverter in scenario.inverters])
     row: dict[str, Any] = trial.run.figures.flat() | {
         "pv_kw": sum(inverter.kw for inverter in scenario.inverters[len(existing.inverters) :]),
         "curtailed_percent": trial.curtailed_percent,
+        "worst_owner_percent": float(owners["own_percent"].max()),
+        "largest_owner_share": float(owners["share"].max()),
     }
     if overload := trial.overload(np.arange(len(scenario.phases)) >= len(existing.phases)):
         row["overloaded"], row["loading_percent"] = overload.element, overload.loading_percent
         row["overload_from"] = round(overload.bearable_share * penetration, 2)
-    owners = trial.run.curtailment.assign(bus=[inverter.bus for inverter in scenario.inverters])
     return {
         "row": row,
         "owners": owners.reset_index().to_dict("list") if scenario.settings.curtail else {},

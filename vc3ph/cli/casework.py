@@ -1,0 +1,76 @@
+"""What `vc3ph sweep` and `vc3ph hosting` have in common."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from vc3ph.cli import console
+from vc3ph.cli.flags import OUTPUT, flag, switch
+from vc3ph.errors import StudyError
+
+if TYPE_CHECKING:
+    from vc3ph.planning.hosting import Hosting
+    from vc3ph.planning.sweep import Sweep
+
+Result = TypeVar("Result", "Sweep", "Hosting")
+
+Scheduler = flag(
+    "--scheduler", "ADDRESS", "Run on this Dask cluster, not on local processes.", OUTPUT
+)
+Resume = switch("--resume", "Continue from the cases that an interrupted study saved.", OUTPUT)
+
+
+def answer(
+    ask: Callable[..., Result],
+    show: Callable[[Result, Mapping[str, Any]], None],
+    feeder: str,
+    settings: Mapping[str, Any],
+    *,
+    resume: bool,
+    as_json: bool,
+) -> None:
+    """`ask` is a method of `Study`, and `show` prints its result and summary."""
+    from vc3ph.simulation.folder import read_summary
+    from vc3ph.study import Study
+
+    cases_done = 0
+
+    def progress(label: str, done: int, total: int) -> None:
+        nonlocal cases_done
+        cases_done = done
+        bar(label, done, total)
+
+    try:
+        with console.progress_bars() as bar:
+            study = Study(feeder, **settings)
+            # The model's findings should not wait for a long study to end.
+            early = [f for f in study.findings if f.code != "default-pv"]
+            console.print_findings(early)
+            given, report = study.settings, not study.settings.no_report
+            out = None if resume and not given.out else console.out_folder(given)
+            keeping = {"overwrite": given.overwrite, "resume": resume, "report": report}
+            result = ask(study, out=out, progress=progress, **keeping)
+    except KeyboardInterrupt:
+        if cases_done:
+            message = f"stopped after {cases_done:,} cases; add --resume to continue from them"
+            console.tell("warning", message)
+        raise
+    assert result.folder is not None
+    console.print_findings(f for f in result.findings if f not in early)
+    summary = read_summary(result.folder)
+    if summary["failed"] == summary["rows"]:
+        raise StudyError(f"every case failed; {result.folder / 'table.csv'} has the reasons")
+    if as_json:
+        console.print_json(summary | {"out": str(result.folder)})
+        return
+    show(result, summary)
+    console.say(f"\nResults: {result.folder}")
+    if report:
+        console.say(f"Report:  {result.folder / 'report.html'}")
+
+
+def spread_text(spread: Mapping[str, float | None], style: str, *, ranged: bool = True) -> str:
+    """The median, then the range if the draws differ."""
+    if spread["median"] is None:
+        return "-"
+    low, middle, high = (format(spread[key], style) for key in ("min", "median", "max"))
+    return f"{middle} ({low}-{high})" if ranged and low != high else middle
