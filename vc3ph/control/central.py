@@ -120,7 +120,7 @@ class _VarsAndWatts:
         p_pull, q_pull = price @ self._problem.r[rows], price @ self._problem.x[rows]
         self._cut_kw, self._give = best_cuts(p_pull, q_pull, self._groups, *self._offer)
         self._wanted = -self._offer.kvar_per_pull * q_pull
-        self._q_kvar = self._offer.best_q(q_pull, self._cut_kw)
+        self._q_kvar = self._offer.clipped(self._wanted, self._cut_kw)
 
     def voltage_change(self, rows: Indices | slice) -> Floats:
         return self._problem.x[rows] @ self._q_kvar - self._problem.r[rows] @ self._cut_kw
@@ -135,7 +135,7 @@ class _VarsAndWatts:
         return np.hstack([by_vars, by_watts])
 
     def set_points(self) -> SetPoints:
-        return SetPoints(self._q_kvar, self._offer.cap_kw(self._offer.sun_kw - self._cut_kw))
+        return self._offer.set_points(self._q_kvar, self._cut_kw)
 
 
 def _best_prices(

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vc3ph.arrays import Floats, Indices, Phasors
+from vc3ph.arrays import Flags, Floats, Indices, Phasors
 from vc3ph.control.compiled import compiled
-from vc3ph.control.model import GridModel, Reading
+from vc3ph.control.model import GridModel, Reading, SetPoints
 
 # The price of a kW, in multiples of what the last kvar of a typical inverter costs.
 KW_IN_KVAR = 10.0
@@ -39,15 +39,22 @@ class Offer(NamedTuple):
     kw_per_pull: Floats
     price_per_kw: float
 
-    def best_q(self, q_pull: Floats, cut_kw: Floats) -> Floats:
-        wanted = -self.kvar_per_pull * q_pull
-        p_kw = self.sun_kw - cut_kw * (wanted < 0)
-        limit = np.minimum(np.sqrt(self.kva * self.kva - p_kw * p_kw), self.kvar_max)
-        return np.minimum(np.maximum(wanted, -limit), limit)
+    def kvar_limit(self, cut_kw: Floats, absorbing: Flags) -> Floats:
+        p_kw = self.sun_kw - cut_kw * absorbing
+        return np.minimum(np.sqrt(self.kva * self.kva - p_kw * p_kw), self.kvar_max)
 
-    def cap_kw(self, p_kw: Floats) -> Floats:
+    def clipped(self, q_kvar: Floats, cut_kw: Floats) -> Floats:
+        limit = self.kvar_limit(cut_kw, q_kvar < 0)
+        return np.minimum(np.maximum(q_kvar, -limit), limit)
+
+    def cost(self, cut_kw: Floats) -> Floats:
+        return cut_kw * (self.price_per_kw + cut_kw / (2 * self.kw_per_pull))
+
+    def set_points(self, q_kvar: Floats, cut_kw: Floats) -> SetPoints:
         """An inverter that gives up nothing is not capped, so it follows the sun upwards."""
-        return np.where(p_kw < self.sun_kw, p_kw, self.kva)
+        cut_kw = np.minimum(cut_kw, self.sun_kw)
+        cap_kw = np.where(cut_kw > 0, self.sun_kw - cut_kw, self.kva)
+        return SetPoints(self.clipped(q_kvar, cut_kw), cap_kw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +76,7 @@ class Curtailment:
     def sun_kw(self, reading: Reading) -> Floats:
         return np.minimum(reading.available_kw, self.model.kva) * reading.online
 
-    def offer(self, reading: Reading, over: Floats, under: Floats, total: Total) -> Offer:
+    def offer(self, reading: Reading, over: Flags, under: Flags, total: Total) -> Offer:
         """Put up the sun of those phases that would be `over` the band without control.
 
         When the loss is spread evenly the other phases join in, unless they would be `under` it.

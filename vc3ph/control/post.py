@@ -18,7 +18,7 @@ class Post:
     """The messages of one kind of sweep, run `sweeps` times a step. Sweeps are numbered from 0."""
 
     def __init__(self, channels: int, sweeps: int, impairments: Impairments, kind: int) -> None:
-        self._sweeps, self._impairments = sweeps, impairments
+        self.sweeps, self._impairments = sweeps, impairments
         self._random = np.random.default_rng([impairments.seed, int.from_bytes(b"post"), kind])
         self._step = 0
         # The newest sweep that each channel will have delivered at the start of the coming steps.
@@ -27,11 +27,11 @@ class Post:
     @property
     def memory(self) -> int:
         """How many sweeps old a message in use can be."""
-        return (PATIENCE_STEPS + 1) * self._sweeps
+        return (PATIENCE_STEPS + 1) * self.sweeps
 
     def draw_delays(self) -> Indices:
         """Sweeps × channels: the steps that each message takes. A lost one outlasts all patience."""
-        shape, bad = (self._sweeps, self._due.shape[1]), self._impairments
+        shape, bad = (self.sweeps, self._due.shape[1]), self._impairments
         delay = self._random.integers(bad.link_delay_steps + 1, size=shape)
         return np.where(self._random.random(shape) < bad.link_loss, PATIENCE_STEPS + 1, delay)
 
@@ -39,9 +39,9 @@ class Post:
         """Sweeps × channels, for the next step: the sweep whose message is the newest to hand."""
         step, due, delay = self._step, self._due, self.draw_delays()
         self._step += 1
-        number = step * self._sweeps + np.arange(self._sweeps)
+        number = step * self.sweeps + np.arange(self.sweeps)
         heard = np.maximum.accumulate(np.where(delay == 0, number[:, None], due[0]))
-        heard[heard < (step - PATIENCE_STEPS) * self._sweeps] = SILENCE
+        heard[heard < (step - PATIENCE_STEPS) * self.sweeps] = SILENCE
 
         sweep, channel = np.nonzero(delay <= PATIENCE_STEPS)
         np.maximum.at(due, (delay[sweep, channel], channel), number[sweep])

@@ -10,6 +10,9 @@ soft-limited problem, going on from the last step's prices:
 
 v and q_read are a reading and the output in force when it was taken. A round takes two sweeps of
 the tree, for X (q − q_read) and Xᵀ price⁺; all else is each meter's own arithmetic.
+
+Prices grow large while the band is out of reach, and would be slow to come down. But the dual is
+concave, and zero at zero prices: whenever it is negative, shrinking them all is a step uphill.
 """
 
 from dataclasses import dataclass
@@ -21,10 +24,11 @@ import numpy as np
 from vc3ph.arrays import Floats, Phasors
 from vc3ph.control.compiled import compiled
 from vc3ph.control.curtailment import Curtailment, Offer, even_cuts, least_cuts
+from vc3ph.control.damper import Damper
 from vc3ph.control.model import Communication, GridModel, Reading, SetPoints
 from vc3ph.control.observer import Observer, noise_margin_pu, smoothing_for
 from vc3ph.control.problem import Sharing, Watch, carried, check_options, pose
-from vc3ph.control.relay_tuning import gain_on_bad_links, gain_on_broken_tree, safe_steps
+from vc3ph.control.relay_tuning import pace, safe_steps
 from vc3ph.control.tree import Topic, Tree
 from vc3ph.errors import InputError
 
@@ -81,25 +85,30 @@ class Relay:
         seen.read(reading)
         tree.begin_step(reading.failed_links)
         offer = self._offer(reading, problem.curtailment) if problem.curtailment else None
-        s = self._s_when_broken if tree.broken else self._s
+        gain, shrink = self._pace_when_broken if tree.broken else self._pace
+        s, limits = gain * self._safe_step, (problem.softness, problem.low, problem.high)
 
-        q_kvar, p_kw = self._answer(reading, offer)
+        q_kvar, p_kw, cost = self._answer(reading, offer)
         for _ in range(self._rounds):
-            price, _, y, _, _ = self._prices
+            last = self._prices
             v = seen.v_squared + tree.effect(Topic.VOLTAGE, p_kw, q_kvar, seen.p_kw, seen.q_kvar)
-            price, uphill, distance = _ascend(
-                price, y, v, s, problem.softness, problem.low, problem.high
-            )
+            price, worth, uphill, distance = _ascend(last.price, last.y, v, cost, s, *limits)
+            pull = tree.pull(price)
+            overpriced = tree.total_with_pull(worth) < 0
             # Momentum and stopping need every meter's word, which only a reliable tree can give.
-            self._prices = _Prices(
-                *_accelerate(price, tree.pull(price), uphill and tree.reliable, *self._prices)
-            )
-            q_kvar, p_kw = self._answer(reading, offer)
-            if distance < SETTLED and tree.reliable:
+            if not tree.reliable or overpriced:
+                kept = np.where(overpriced, shrink, np.ones(len(price)))
+                price, pull, uphill = kept * price, kept[: len(pull)] * pull, False
+            self._prices = _Prices(*_accelerate(price, pull, uphill, *last))
+            q_kvar, p_kw, cost = self._answer(reading, offer)
+            if tree.reliable and distance < SETTLED and not overpriced:
                 break
 
         self._count_messages()
-        return q_kvar if offer is None else SetPoints(q_kvar, offer.cap_kw(p_kw))
+        if offer:
+            return offer.set_points(*self._damper.follow(q_kvar, offer.sun_kw - p_kw))
+        q_kvar, _ = self._damper.follow(q_kvar, np.zeros(len(q_kvar)))
+        return np.minimum(np.maximum(q_kvar, -reading.kvar_limit), reading.kvar_limit)
 
     @property
     def communication(self) -> Communication:
@@ -107,17 +116,18 @@ class Relay:
         links = tuple((nodes[near], nodes[far]) for near, far in self._tree.links.tolist())
         return Communication(links, self._messages / steps, self._hops / steps)
 
-    def _answer(self, reading: Reading, offer: Offer | None) -> tuple[Floats, Floats]:
-        """Each inverter's best q and p at the prices y. Without an offer, p is left as read."""
-        pull = self._prices.pull_of_y
+    def _answer(self, reading: Reading, offer: Offer | None) -> tuple[Floats, Floats, Floats]:
+        """Each inverter's best q and p at the prices y, and their cost to it."""
+        pull, kvar_per_pull = self._prices.pull_of_y, self._problem.kvar_per_pull
         if offer is None:
-            q_kvar = _best_q(pull, self._problem.kvar_per_pull, reading.kvar_limit)
-            return q_kvar, self._observer.p_kw
+            q_kvar, cost = _best_q(pull, kvar_per_pull, reading.kvar_limit)
+            return q_kvar, self._observer.p_kw, cost
         if self.curtailment == "even":
             cut_kw = even_cuts(offer, pull.real, partial(self._tree.total, Topic.SHARE))
         else:
             cut_kw = least_cuts(offer, pull)
-        return offer.best_q(pull.imag, cut_kw), offer.sun_kw - cut_kw
+        q_kvar, cost = _best_q(pull, kvar_per_pull, offer.kvar_limit(cut_kw, pull.imag > 0))
+        return q_kvar, offer.sun_kw - cut_kw, cost + offer.cost(cut_kw)
 
     def _offer(self, reading: Reading, curtailment: Curtailment) -> Offer:
         seen, tree = self._observer, self._tree
@@ -138,17 +148,17 @@ class Relay:
         margin_pu = noise_margin_pu(model, smoothing)
         self._problem = problem = pose(model, self.watch, self.curtailment, margin_pu)
         self._observer = Observer(problem.meters, model, smoothing)
+        self._damper = Damper(model)
         self._tree = Tree(model, problem.terminals, rounds)
-        safe = safe_steps(problem)
-        gain = gain_on_bad_links(model.impairments, rounds, self._tree.depth)
-        self._s = safe * gain
-        self._s_when_broken = safe * min(gain, gain_on_broken_tree(model.impairments, rounds))
+        self._safe_step = safe_steps(problem)
+        self._pace = pace(model.impairments, rounds, self._tree.depth, broken=False)
+        self._pace_when_broken = pace(model.impairments, rounds, self._tree.depth, broken=True)
         self.tuning = {
             "rounds": rounds,
             "softness": problem.softness,
             "smoothing": smoothing,
             "margin_pu": margin_pu,
-            "gain": gain,
+            "gain": self._pace.gain,
         }
 
     def _resume_from(self, price: Floats) -> None:
@@ -163,26 +173,41 @@ class Relay:
 
 
 @compiled
-def _best_q(pull: Phasors, kvar_per_pull: Floats, kvar_limit: Floats) -> Floats:
-    q_kvar = np.empty(len(pull))
+def _best_q(pull: Phasors, kvar_per_pull: Floats, kvar_limit: Floats) -> tuple[Floats, Floats]:
+    q_kvar, cost = np.zeros(len(pull)), np.zeros(len(pull))
     for j in range(len(pull)):
-        q_kvar[j] = min(max(-kvar_per_pull[j] * pull[j].imag, -kvar_limit[j]), kvar_limit[j])
-    return q_kvar
+        if kvar_per_pull[j] > 0:
+            q_kvar[j] = min(max(-kvar_per_pull[j] * pull[j].imag, -kvar_limit[j]), kvar_limit[j])
+            cost[j] = q_kvar[j] ** 2 / (2 * kvar_per_pull[j])
+    return q_kvar, cost
 
 
 @compiled
 def _ascend(
-    price: Floats, y: Floats, v: Floats, s: Floats, softness: float, low: float, high: float
-) -> tuple[Floats, bool, float]:
-    """The new prices; whether the momentum still leads uphill; and the steepest slope left."""
-    new_price, climb, distance = np.empty(len(y)), 0.0, 0.0
+    price: Floats,
+    y: Floats,
+    v: Floats,
+    cost: Floats,
+    s: Floats,
+    softness: float,
+    low: float,
+    high: float,
+) -> tuple[Floats, Floats, bool, float]:
+    """One projected gradient step from y.
+
+    Returns the new prices, each meter's part of the dual's value at y, whether the momentum still
+    leads uphill, and the steepest slope that is left.
+    """
+    new_price, worth, climb, distance = np.empty(len(y)), np.empty(len(y)), 0.0, 0.0
     for i in range(len(y)):
         model = v[i] - softness * y[i]
         new_price[i] = max(y[i] + s[i] * (model - high), 0) + min(y[i] + s[i] * (model - low), 0)
         slope = (new_price[i] - y[i]) / s[i]
         climb += slope * (new_price[i] - price[i])
         distance = max(distance, abs(slope))
-    return new_price, climb > 0, distance
+        outside = v[i] - (high if y[i] > 0 else low)
+        worth[i] = y[i] * (outside - softness * y[i] / 2) + (cost[i] if i < len(cost) else 0)
+    return new_price, worth, climb > 0, distance
 
 
 @compiled

@@ -1,5 +1,7 @@
 """Step sizes for `relay`, from the model and from how bad the links are."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from vc3ph.arrays import Floats
@@ -9,7 +11,9 @@ from vc3ph.control.problem import Problem
 
 # Rows of G Gᵀ formed at a time, which bounds the memory.
 BLOCK = 256
-STALENESS = 0.3
+# Found by trial: on IEEE 123 with messages up to 10 steps late, half of this is still steady and a
+# tenth hunts. It is far below the worst case because few limits bind at once.
+STALENESS = 0.06
 
 
 def safe_steps(problem: Problem) -> Floats:
@@ -22,11 +26,27 @@ def safe_steps(problem: Problem) -> Floats:
     return 1 / (coupling + problem.softness)
 
 
-def gain_on_bad_links(impairments: Impairments, rounds: int, depth: int) -> float:
-    """The share of the safe step to take when news is some rounds old by the time it crosses."""
-    return 1 / (1 + STALENESS * depth * mean_age(impairments, rounds))
+class Pace(NamedTuple):
+    """How boldly to move in one round.
+
+    Attributes:
+        gain: the share of the safe step that is taken.
+        shrink: what is kept of the prices when they are worth less than none at all.
+    """
+
+    gain: float
+    shrink: float
 
 
-def gain_on_broken_tree(impairments: Impairments, rounds: int) -> float:
-    """Parts that are cut off learn of each other only from their meters: one safe step a reading."""
-    return 1 / (rounds * (1 + impairments.delay_steps))
+def pace(impairments: Impairments, rounds: int, depth: int, *, broken: bool) -> Pace:
+    """Slow down as news takes more rounds to cross the tree.
+
+    The parts of a `broken` tree learn of each other only from their meters, so between two
+    readings they take no more than one safe step.
+    """
+    lag = depth * mean_age(impairments, rounds) if impairments.link_loss < 1 else 0
+    gain, loss = 1 / (1 + STALENESS * lag), 0.5 / (1 + lag)
+    if broken or (depth and impairments.link_loss == 1):
+        per_reading = 1 / (rounds * (1 + impairments.delay_steps))
+        gain, loss = min(gain, per_reading), min(loss, 0.5 * per_reading)
+    return Pace(gain, 1 - loss)

@@ -31,13 +31,14 @@ class Sweep(NamedTuple):
     source: Indices
     weight: Phasors
     channel: Indices
+    meters: int
     values: int
 
 
 def lay_out(junctions: list[Junction]) -> Sweep:
     """The sweep that turns amps injected at the meters into volts across them."""
     meters = sum(each.meter >= 0 for each in junctions)
-    steps = _Steps(2 * meters)
+    steps = _Steps(meters)
     current = [each.meter if each.meter >= 0 else steps.reserve(each) for each in junctions]
     voltage = [
         each.meter + meters if each.meter >= 0 else steps.reserve(each) for each in junctions
@@ -81,8 +82,8 @@ def lay_out_sum(junctions: list[Junction]) -> Sweep:
 class _Steps:
     """A sweep in the making. A vector of values is known by the place of its first."""
 
-    def __init__(self, values: int) -> None:
-        self.values = values
+    def __init__(self, meters: int) -> None:
+        self.meters, self.values = meters, 2 * meters
         self.rows: list[tuple[int, int, complex, int]] = []
 
     def reserve(self, junction: Junction) -> int:
@@ -109,17 +110,17 @@ class _Steps:
             np.array([row[column] for row in self.rows], kind)
             for column, kind in enumerate((np.uint32, np.uint32, complex, np.int32))
         )
-        return Sweep(target, source, weight, channel, self.values)
+        return Sweep(target, source, weight, channel, self.meters, self.values)
 
 
 @compiled
 def run(
     inputs: Phasors,
-    meters: int,
     target: Indices,
     source: Indices,
     weight: Phasors,
     channel: Indices,
+    meters: int,
     values: int,
 ) -> Phasors:
     """Run a sweep in which every message arrives at once. Meters past the inputs give zero."""
@@ -135,7 +136,6 @@ def run(
 @compiled
 def run_by_post(
     inputs: Phasors,
-    meters: int,
     sent: Phasors,
     now: int,
     heard: Indices,
@@ -143,6 +143,7 @@ def run_by_post(
     source: Indices,
     weight: Phasors,
     channel: Indices,
+    meters: int,
     values: int,
 ) -> Phasors:
     """Run sweep number `now`, in which each channel delivers its message of sweep `heard`.

@@ -1,6 +1,5 @@
 """The meters' spanning tree at work: products with R and X, and sums, each by one sweep."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
@@ -9,7 +8,7 @@ import numpy as np
 from vc3ph.arrays import Flags, Floats, Indices, Phasors
 from vc3ph.control.compiled import compiled
 from vc3ph.control.junctions import depth_in_links, find_junctions, links_between
-from vc3ph.control.model import GridModel
+from vc3ph.control.model import NO_LINKS, GridModel
 from vc3ph.control.post import Post
 from vc3ph.control.sweeps import Sweep, lay_out, lay_out_sum, run, run_by_post
 from vc3ph.grid.linear import Terminals
@@ -25,14 +24,26 @@ class Topic(IntEnum):
     SHARE = 4
 
 
-@dataclass
 class _Mail:
-    """One topic's messages on bad links: their fates, and the ones recently sent."""
+    """One topic's messages on bad links. A message has several fields, which share its fate."""
 
-    post: Post
-    sent: Phasors
-    heard: Indices
-    sweeps: int = 0
+    def __init__(self, post: Post) -> None:
+        self._post = post
+        self._sent: list[Phasors] = []
+        self._sweep = -1
+
+    def next_sweep(self, failed: Flags) -> None:
+        self._sweep, self._field = self._sweep + 1, 0
+        if self._sweep % self._post.sweeps == 0:
+            self._heard = self._post.deliver(failed)
+
+    def carry(self, sweep: Sweep, inputs: Phasors) -> Phasors:
+        """Sweep the next field of the present messages."""
+        if self._field == len(self._sent):
+            self._sent.append(np.zeros((self._post.memory, (sweep.channel >= 0).sum()), complex))
+        sent, heard = self._sent[self._field], self._heard[self._sweep % self._post.sweeps]
+        self._field += 1
+        return run_by_post(inputs, sent, self._sweep, heard, *sweep)
 
 
 class Tree:
@@ -41,6 +52,7 @@ class Tree:
     Attributes:
         links: rows (meter, the meter that it reports to).
         depth: the most links between a meter and the root.
+        broken: whether one of the links has failed.
         reliable: whether every message of this step arrives at once.
         sweeps: how many this step has run. Each sends one message up and one down every link.
     """
@@ -55,24 +67,20 @@ class Tree:
         self._pu_squared_per_v = 2 * phasor_v / meters.base_v**2
         self._amps_per_kw = 1e3 / phasor_v[: self._inverters]
         self._mail: dict[Topic, _Mail] = {}
-        self._failed: Flags = np.zeros(0, bool)
         self.links = links_between(self._junctions)
         self.depth = depth_in_links(self._junctions)
-        self.impaired = bool(model.impairments.link_delay_steps or model.impairments.link_loss)
-        self.impaired &= len(self.links) > 0
-        self.broken = False
-        self.sweeps = 0
-
-    @property
-    def reliable(self) -> bool:
-        return not (self.impaired or self.broken)
+        bad = model.impairments
+        self._impaired = bool(self.depth and (bad.link_delay_steps or bad.link_loss))
+        self._none_failed = np.zeros(2 * len(self.links), bool)
+        self.begin_step(NO_LINKS)
 
     def begin_step(self, failed_links: Indices) -> None:
-        self.sweeps, self.broken = 0, False
+        self._failed, self.broken, self.sweeps = self._none_failed, False, 0
         if len(failed_links):
             codes = np.sort(self.links) @ [self._meters, 1]
             self._failed = np.isin(codes, np.sort(failed_links) @ [self._meters, 1]).repeat(2)
             self.broken = bool(self._failed.any())
+        self.reliable = not (self._impaired or self.broken)
         if self.reliable:
             self._mail.clear()
 
@@ -90,41 +98,36 @@ class Tree:
 
     def total(self, topic: Topic, parts: Floats) -> Floats:
         """The sum of each row as each meter hears it; one column if they all hear the same."""
-        self.sweeps += 1
+        self._begin_sweep(topic)
         if self.reliable:
             return parts.sum(axis=1, keepdims=True)
-        return self._by_post(topic, self._sum_sweep, parts.astype(complex)).real
+        mail = self._mail[topic]
+        return np.array([mail.carry(self._sum_sweep, row + 0j).real for row in parts])
+
+    def total_with_pull(self, parts: Floats) -> Floats | float:
+        """A sum that rides in the messages of the pull just swept."""
+        if self.reliable:
+            return float(parts.sum())
+        return self._mail[Topic.PULL].carry(self._sum_sweep, parts + 0j).real
 
     @cached_property
     def _sum_sweep(self) -> Sweep:
         return lay_out_sum(self._junctions)
 
     def _product(self, topic: Topic, amps: Phasors) -> Phasors:
+        self._begin_sweep(topic)
+        if self.reliable:
+            return run(amps, *self._sweep)
+        return self._mail[topic].carry(self._sweep, amps)
+
+    def _begin_sweep(self, topic: Topic) -> None:
         self.sweeps += 1
         if self.reliable:
-            return run(amps, self._meters, *self._sweep)
-        return self._by_post(topic, self._sweep, amps[None])[0]
-
-    def _by_post(self, topic: Topic, sweep: Sweep, rows: Phasors) -> Phasors:
-        """Sweep several rows of inputs in the same messages."""
-        channels, per_step = 2 * len(self.links), self._sweeps_per_step.get(topic, 1)
+            return
         if topic not in self._mail:
-            post = Post(channels, per_step, self._impairments, topic)
-            sent = np.zeros((len(rows), post.memory, (sweep.channel >= 0).sum()), complex)
-            self._mail[topic] = _Mail(post, sent, np.empty((0, channels), int))
-        mail = self._mail[topic]
-        if mail.sweeps % per_step == 0:
-            mail.heard = mail.post.deliver(
-                self._failed if self.broken else np.zeros(channels, bool)
-            )
-        now, heard = mail.sweeps, mail.heard[mail.sweeps % per_step]
-        mail.sweeps += 1
-        return np.array(
-            [
-                run_by_post(inputs, self._meters, sent, now, heard, *sweep)
-                for inputs, sent in zip(rows, mail.sent, strict=True)
-            ]
-        )
+            per_step = self._sweeps_per_step.get(topic, 1)
+            self._mail[topic] = _Mail(Post(2 * len(self.links), per_step, self._impairments, topic))
+        self._mail[topic].next_sweep(self._failed)
 
 
 @compiled
