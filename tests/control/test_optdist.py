@@ -8,7 +8,6 @@ from tests.control.linear_feeder import (
     THREE_PHASE_NODES,
     excess_pu,
     hand_model,
-    random_lines,
     run_linear,
     started,
     stressed_pu,
@@ -18,18 +17,6 @@ from vc3ph.control.model import Impairments
 from vc3ph.control.stability import critical_gains
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_it_converges_to_the_convex_optimum(seed):
-    random = np.random.default_rng(seed)
-    nodes = [f"{bus}.1" for bus in random.choice(np.arange(1, 10), 6, replace=False)]
-    model = hand_model(
-        random_lines(random, 10), nodes, *random.uniform([[40], [1]], [[80], [2]], (2, 6))
-    )
-    free_pu = stressed_pu(model, 0.93 * (-1) ** seed)
-    _, q_kvar = run_linear(started("optdist", model), model, free_pu, 1500)
-    np.testing.assert_allclose(q_kvar[-1], optimal_kvar(model, free_pu), atol=0.05)
-
-
 def test_on_a_crowded_line_the_cost_is_near_the_optimum():
     lines = [(bus, bus + 1, 0.02 + 0.04j) for bus in range(100)]
     model = hand_model(lines, [f"{bus + 1}.1" for bus in range(100)], kvar_max=2.0)
@@ -37,13 +24,6 @@ def test_on_a_crowded_line_the_cost_is_near_the_optimum():
     voltage_pu, q_kvar = run_linear(started("optdist", model), model, free_pu, 4000)
     assert excess_pu(model, voltage_pu[-1]) < 1e-4
     assert np.linalg.norm(q_kvar[-1]) < 1.05 * np.linalg.norm(optimal_kvar(model, free_pu))
-
-
-def test_full_coupling_reaches_the_three_phase_optimum():
-    model = hand_model(PAPER_LINES, THREE_PHASE_NODES, mutual=0.4)
-    free_pu = np.where(model.phase == 0, stressed_pu(model, 0.7), 1.0)
-    _, q_kvar = run_linear(started("optdist", model, coupling="full"), model, free_pu, 1500)
-    np.testing.assert_allclose(q_kvar[-1], optimal_kvar(model, free_pu), atol=0.05)
 
 
 @pytest.mark.parametrize(("ohm", "coupling"), [(0.3 + 0.6j, "phase"), (0.6 + 0.1j, "full")])

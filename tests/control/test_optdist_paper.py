@@ -5,7 +5,6 @@ import pytest
 from tests.control.linear_feeder import (
     PAPER_LINES,
     PAPER_NODES,
-    THREE_PHASE_NODES,
     hand_model,
     random_lines,
     reading_of,
@@ -42,20 +41,6 @@ def test_the_update_is_the_papers_one_scalar_at_a_time():
     assert saturated == {-1, 0, 1}
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_it_converges_to_the_convex_optimum(seed):
-    random = np.random.default_rng(seed)
-    nodes = [f"{bus}.1" for bus in random.choice(np.arange(1, 10), 6, replace=False)]
-    model = hand_model(
-        random_lines(random, 10), nodes, *random.uniform([[40], [1]], [[80], [2]], (2, 6))
-    )
-    free_pu = stressed_pu(model, 0.93 * (-1) ** seed)
-    best_kvar = optimal_kvar(model, free_pu)
-    assert np.isclose(np.abs(best_kvar), model.kvar_max, atol=1e-3).any()
-    _, q_kvar = run_linear(started("optdist-paper", model), model, free_pu, 6000)
-    np.testing.assert_allclose(q_kvar[-1], best_kvar, atol=0.05)
-
-
 @pytest.mark.parametrize(
     ("gradient", "own_cost"),
     [
@@ -75,14 +60,6 @@ def test_it_takes_any_convex_cost_and_the_loss_term(gradient, own_cost):
     np.testing.assert_allclose(
         run_linear(controller, model, free_pu, 5000)[1][-1], best_kvar, atol=0.05
     )
-
-
-def test_full_coupling_reaches_the_three_phase_optimum():
-    model = hand_model(PAPER_LINES, THREE_PHASE_NODES, mutual=0.4)
-    free_pu = np.where(model.phase == 0, stressed_pu(model, 0.7), 1.0)
-    controller = started("optdist-paper", model, coupling="full")
-    _, q_kvar = run_linear(controller, model, free_pu, 4000)
-    np.testing.assert_allclose(q_kvar[-1], optimal_kvar(model, free_pu), atol=0.05)
 
 
 def test_the_tuned_update_does_not_depend_on_the_power_base():

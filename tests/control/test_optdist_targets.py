@@ -133,3 +133,24 @@ def test_it_recovers_when_a_section_moves_to_the_tie_switch(reference_data, mode
     assert highest_pu[330:].max() < 1.05
     assert run.voltage_pu.min(axis=None) > 0.95
     assert run.q_kvar.tail(50).diff().abs().max(axis=None) < 0.01
+
+
+@pytest.mark.parametrize(
+    "master",
+    [
+        "inputs/split-phase/Master.dss",
+        "public/feeders/4Bus-DY-Bal/4Bus-DY-Bal.DSS",
+        "public/feeders/37Bus/ieee37.dss",
+    ],
+)
+def test_it_comes_to_rest_behind_any_kind_of_winding(reference_data, master):
+    steady = pd.DataFrame({"time": 6 * np.arange(400), "load": 0.3, "pv": 0.6})
+
+    def highest_pu(controller, high_pu):
+        settings = {"pv_share": 1, "regulators": "locked", "record": "ders"}
+        study = Study(reference_data / master, profiles=steady, limits=(0.8, high_pu), **settings)
+        run = study.run(controller, feasibility=False)[controller]
+        return run.voltage_pu.tail(50).max(axis=1)
+
+    high_pu = highest_pu("none", 1.2).max() - 0.002
+    np.testing.assert_allclose(highest_pu("optdist", high_pu), high_pu - 0.002, atol=1e-4)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 class Own:
     def __init__(self, gain=1, label: str = "", on: bool = False, points: list[float] = (),
                  late: Number = 0, rule=abs, note=None):
+        if gain == -1:
+            raise KeyError("table")
         if gain == 0:
             raise ValueError("gain must not be 0")
         self.given = gain, label, on, points, late
@@ -95,6 +97,7 @@ def test_a_users_class_is_found_in_the_working_directory(own_modules):
         ("ideas.own:Neddy", {}, 'did you mean "Needy"'),
         ("ideas.own:Half", {}, 'no method "step"'),
         ("ideas.own:Needy", {}, "needs --set ideas.own:Needy.gain=VALUE"),
+        ("ideas.own:Own", {"gain": "-1"}, "constructor failed with KeyError"),
         ("ideas.own:Own", {"gain": "0"}, "gain must not be 0"),
         ("ideas.own:Own", {"gain": "1", "points": "1,x"}, "points cannot be"),
     ],

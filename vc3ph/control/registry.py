@@ -35,6 +35,9 @@ def make_controller(name: str, options: Mapping[str, Any] | None = None) -> Cont
         return kind(**checked)
     except ValueError as error:
         raise InputError(f'controller "{name}": {error}') from error
+    except Exception as error:
+        problem = f"its constructor failed with {type(error).__name__}: {error}"
+        raise InputError(f'controller "{name}": {problem}') from error
 
 
 def resolved_options(name: str, options: Mapping[str, Any] | None = None) -> dict[str, Any]:
