@@ -214,3 +214,21 @@ def test_an_inverters_name_never_reaches_the_engine(tmp_path):
     ]
     assert runs[0].q_kvar.columns[0] == f"{name}.a"
     pd.testing.assert_frame_equal(runs[0].voltage_pu, runs[1].voltage_pu)
+
+
+def test_a_load_at_the_edge_of_its_model_does_not_stop_the_run(tmp_path):
+    jumpy = "Edit Load.mill model=4 cvrvars=3 kw=100 kvar=-2500\nDisable RegControl.booster"
+    profiles = plain.sunrise(400).assign(load=np.linspace(0.9, 0.1, 400), pv=0.0)
+    master, run = run_village(tmp_path, profiles, "none", jumpy)
+    engine = plain.plain_engine(master)
+    stuck = 0
+    for step in profiles.index:
+        engine.Solution.LoadMult(profiles["load"][step])
+        engine.Solution.Solve()
+        if engine.Solution.Converged():
+            expected_pu = plain.read_pu(engine, ["mill.1"])[0]
+            assert run.voltage_pu["mill.1"].iloc[step] == pytest.approx(expected_pu, abs=1e-4)
+        else:
+            stuck += 1
+    assert stuck > 0
+    assert [finding.code for finding in run.findings] == ["load-model-edge"]

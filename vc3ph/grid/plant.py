@@ -7,7 +7,7 @@ import numpy as np
 
 from vc3ph.arrays import Flags, Floats, Indices, Phasors
 from vc3ph.clock import clock_text
-from vc3ph.errors import ConvergenceError
+from vc3ph.errors import ConvergenceError, Finding
 from vc3ph.grid.admittance import loss_kw, loss_matrix
 from vc3ph.grid.connection import InverterPhase
 from vc3ph.grid.drive import InverterDrive, LoadDrive
@@ -18,6 +18,7 @@ from vc3ph.grid.regulators import Regulators, enter_mode
 from vc3ph.grid.running import WHOLE_MATRIX, RunningCircuit
 from vc3ph.grid.sensitivity import tangent_sensitivities
 from vc3ph.grid.solar import retire_pv_systems
+from vc3ph.grid.solver import Solver
 from vc3ph.grid.switching import set_switch
 from vc3ph.grid.tangent import Tangent
 from vc3ph.inputs.profiles import Profiles
@@ -77,6 +78,7 @@ class Plant:
         self._inverters = InverterDrive(engine, network, phases, profiles, replaced)
         enter_mode(engine, self._loads.mode, keep_inverter_controls=not replaced)
         self.regulators = Regulators(engine)
+        self._solves_at_an_edge = 0
         self._rewire()
         self._settle(locked)
 
@@ -132,6 +134,16 @@ class Plant:
             self._engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
             self._reread_controlled()
 
+    def findings(self) -> list[Finding]:
+        """What was done to the model so far to make it solve."""
+        message = (
+            f"in {self._solves_at_an_edge:,} solve(s) a load stood right at its vminpu or vmaxpu, "
+            "where its model jumps and has no solution; that limit was moved clear for the solve"
+        )
+        return [Finding("load-model-edge", "repaired", None, message)] * bool(
+            self._solves_at_an_edge
+        )
+
     def forget_voltages(self) -> None:
         """Start the next solve afresh: one that diverged is no place to start from."""
         self._engine.YMatrix.SolutionInitialized(False)
@@ -144,6 +156,7 @@ class Plant:
 
     def _rewire(self) -> None:
         self.circuit = circuit = RunningCircuit(self._engine, self._network)
+        self._solver = Solver(self._engine)
         self.live: Flags = circuit.energised(self._terminals)
         self._pu_per_v = np.where(self.live, 1 / self._terminals.base_v, np.nan)
         self._inverter_live = circuit.energised(self._inverter_terminals)
@@ -179,7 +192,7 @@ class Plant:
         self._engine.Solution.Seconds(seconds)
 
     def _follow_controls(self) -> tuple[int, int]:
-        if self._engine.Solution.ControlIterations() <= 1:
+        if self._engine.Solution.ControlIterations() <= 1 and not self._solver.retried:
             return 0, 0
         moves = self.regulators.moves()
         if any(moves):
@@ -189,12 +202,13 @@ class Plant:
     def _solve_or_raise(self, step: int | None) -> None:
         """Solve what is set. `step` is None for the mean load."""
         try:
-            self._engine.Solution.SolveSnap()
+            converged = self._solver.converges()
         except EngineError as error:
             cause = HUNTING if error.args[0] == CONTROLS_HUNT else f"OpenDSS says: {error.args[-1]}"
             raise self._failure(step, cause) from error
-        if not self._engine.Solution.Converged():
+        if not converged:
             raise self._failure(step, self._likely_cause())
+        self._solves_at_an_edge += self._solver.moved_an_edge
 
     def _failure(self, step: int | None, cause: str) -> ConvergenceError:
         when = "the mean load"

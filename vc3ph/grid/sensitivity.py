@@ -20,6 +20,7 @@ from vc3ph.grid.elements import complex_array, each
 from vc3ph.grid.engine import Engine
 from vc3ph.grid.linear import SOLVE_BLOCK, Terminals
 from vc3ph.grid.running import RunningCircuit
+from vc3ph.grid.solver import branches_of, load_base_v
 
 # How P and Q go with voltage, as exponents, for the engine's numbered load models.
 EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
@@ -89,8 +90,7 @@ def _branches(circuit: RunningCircuit, conductor_v: Phasors) -> Iterator[_Branch
             rows, phases = circuit.our_rows(active.NodeRef()), active.NumPhases()
             delta = engine.Properties.Value("conn").lower().startswith(("d", "ll"))
             power_va = 1e3 * complex_array(active.Powers()).sum() / phases
-            for k in range(phases):
-                plus, minus = rows[k], rows[(k + 1) % len(rows) if delta else -1]
+            for plus, minus in branches_of(rows, phases, delta):
                 volts = abs(conductor_v[plus] - conductor_v[minus])
                 if volts < DEAD_VOLTS:
                     continue
@@ -102,8 +102,7 @@ def _branches(circuit: RunningCircuit, conductor_v: Phasors) -> Iterator[_Branch
 
 def _load_exponents(engine: Engine, volts: float) -> tuple[float, float]:
     load = engine.Loads
-    phase_to_neutral = load.Phases() > 1 and not load.IsDelta()
-    voltage_pu = volts / (1e3 * load.kV() / (3**0.5 if phase_to_neutral else 1))
+    voltage_pu = volts / load_base_v(load)
     if not load.Vminpu() < voltage_pu <= load.Vmaxpu():
         return CONSTANT_IMPEDANCE
     model = int(load.Model())

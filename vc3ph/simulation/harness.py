@@ -1,6 +1,6 @@
 """What joins a controller to the plant: its model, its meters, and the way back for set-points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -76,13 +76,18 @@ class Harness:
         self._delay: Delay[_Sample] = Delay(impairments.delay_steps)
         self._cut: Flags | None = None
         self.limited_power = False
-        self.findings: list[Finding] = []
+        self._findings: list[Finding] = []
         model = grid_model(scenario, plant)
         try:
             controller.start(model)
         except Exception as error:
             raise self._blame("at the start", error) from error
         self._adopt_scope()
+
+    def findings(self) -> list[Finding]:
+        """What the user should know of this run, from the controller and from the plant."""
+        named = (replace(f, message=f"{self._name}: {f.message}") for f in self._plant.findings())
+        return [*self._findings, *named]
 
     def measure(self, flow: PowerFlow) -> Reading:
         voltage_pu = self._meters(flow, self._scenario.phase_nodes, self._noise)
@@ -126,7 +131,7 @@ class Harness:
             self._controller.update(grid_model(self._scenario, self._plant))
         except InputError as refusal:
             message = f"{self._name} keeps its old model after the switching: {refusal}"
-            self.findings.append(Finding("old-model-kept", "warning", None, message))
+            self._findings.append(Finding("old-model-kept", "warning", None, message))
         except Exception as error:
             raise self._blame("when given the new model", error) from error
         else:

@@ -47,7 +47,7 @@ def conclude(
         hops_per_step=float(communication.hops_per_step),
     )
     links = pd.DataFrame(list(communication.links), columns=["from_node", "to_node"], dtype=str)
-    findings = (*harness.findings, *_flags_ignored(scenario.settings, name, controller, harness))
+    findings = (*harness.findings(), *_flags_ignored(scenario.settings, name, controller, harness))
     tuning = dict(getattr(controller, "tuning", {}))
     return Run(
         name, figures, steps, recorder.nodes.frame(), inverters, links, tuning, findings, folder
