@@ -64,9 +64,9 @@ def curvature(count: int) -> np.ndarray:
     return 2 * PRICE / np.random.default_rng(0).uniform(0.5, 1, count)
 
 
-def inverters(q_max_pu: float = Q_MAX_PU) -> pd.DataFrame:
+def inverters(q_max_pu: float, pv_kw: float) -> pd.DataFrame:
     """One at every bus but the substation, able to give `q_max_pu` whatever the sun does."""
-    kw = np.where(np.isin(BUSES, PV_BUSES), PV_KW, 0.0)
+    kw = np.where(np.isin(BUSES, PV_BUSES), pv_kw, 0.0)
     columns = {
         "name": [f"bus{bus}" for bus in BUSES],
         "bus": [str(bus) for bus in BUSES],

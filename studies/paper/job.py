@@ -1,11 +1,13 @@
 """How long the studies run, where they write, and their command line."""
 
 import argparse
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+import tables
 import trials
 
 import vc3ph
@@ -30,11 +32,13 @@ class Job:
         return self.out / f"paper-{name}.png"
 
     def table(self, name: str, rows: Mapping[str, Mapping[str, float]]) -> None:
-        """Save a table, and print it with a dash where there is no figure."""
+        """Save a table in full, and print it rounded."""
         table = pd.DataFrame(list(rows.values()), index=list(rows), dtype=float)
         table.to_csv(self.out / f"{name}.csv", index_label="run", encoding="utf-8")
-        text = table.T.to_string(float_format="{:.5g}".format, na_rep="-")
-        print(f"{name}\n{text}\n", flush=True)
+        text = f"## {name}\n\n{tables.markdown(table)}\n"
+        with (self.out / "tables.md").open("a", encoding="utf-8") as page:
+            page.write(text)
+        print(text.encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding), flush=True)
 
     def compare(
         self,

@@ -51,27 +51,9 @@ def study(job: Job) -> None:
             "papers_end_gap_percent": 100 * (at_papers_end / optimum.cost - 1),
             "first_min_pu": trace.voltage_pu.iloc[0].min(),
             "last_min_pu": trace.voltage_pu.iloc[-1].min(),
-            "largest_q_pu": trace.q_pu.abs().max(axis=None),
         }
     job.table("static-load", rows)
-
-    figure, (left, middle, right) = pictures.panels(1, 3)
-    authors = traces["authors' steps"]
-    q_pu, voltage_pu = (
-        table[pictures.SHOWN].reset_index(drop=True) for table in (authors.q_pu, authors.voltage_pu)
-    )
-    pictures.reactive(left, q_pu, "Reactive power, authors' steps")
-    pictures.voltage(middle, voltage_pu, "Voltage, authors' steps")
-    for (label, trace), colour in zip(
-        traces.items(), ("k", "#cc6677", "#ddcc77", "#44aa99"), strict=True
-    ):
-        right.plot(trace.cost.to_numpy(), color=colour, linewidth=1.2, label=label)
-    right.axhline(optimum.cost, label="SOCP optimum", **pictures.LIMIT_STYLE)
-    right.set_title("Cost", loc="left", fontsize="medium")
-    right.legend(frameon=False)
-    for ax in (left, middle, right):
-        ax.set_xlabel("Iteration")
-    pictures.save(figure, job.figure("static-load"))
+    pictures.iterations(traces, "authors' steps", optimum.cost, job.figure("static-load"))
 
 
 if __name__ == "__main__":

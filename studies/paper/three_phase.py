@@ -28,15 +28,8 @@ def study(job: Job) -> None:
     # The SOCP is for one phase. Here the yardstick is the cost at which optdist comes to rest.
     resting_cost = case.run(trials.OPTDIST, job.held_peak()).cost.iloc[-1]
     traces = job.compare("three-phase", case, CONTENDERS, resting_cost)
-
-    shown = "no control", "authors' steps", "tuned for tracking"
-    figure, axes = pictures.panels(3, 3, share=True)
-    for column, label in zip(axes.T, shown, strict=True):
-        for ax, phase, number in zip(column, "abc", "123", strict=True):
-            voltage_pu = traces[label].voltage_pu.filter(like=f".{number}")
-            pictures.voltage(ax, voltage_pu, f"phase {phase}, {label}")
-    pictures.hours(axes)
-    pictures.save(figure, job.figure("three-phase"))
+    del traces["tuned for tracking"]
+    pictures.phases(traces, job.figure("three-phase"))
 
 
 if __name__ == "__main__":

@@ -79,9 +79,14 @@ class Case:
         return Trace(run.voltage_pu[list(nodes)], q_pu, cost, run)
 
 
-def sce56(folder: Path, q_max_pu: float = circuit.Q_MAX_PU, **impairments: float) -> Case:
+def sce56(
+    folder: Path,
+    q_max_pu: float = circuit.Q_MAX_PU,
+    pv_kw: float = circuit.PV_KW,
+    **impairments: float,
+) -> Case:
     master = circuit.write_master(folder)
-    return Case(master, circuit.inverters(q_max_pu), circuit.cost_matrix(), impairments)
+    return Case(master, circuit.inverters(q_max_pu, pv_kw), circuit.cost_matrix(), impairments)
 
 
 def held_peak(iterations: int) -> pd.DataFrame:
@@ -107,18 +112,12 @@ def _for_good(holds: pd.Series) -> float:
 
 def tracking(trace: Trace) -> dict[str, float]:
     """Over a day: the time and distance out of band, and the reactive power that it took."""
-    used = trace.q_pu.abs() * circuit.BASE_KVAR / _kvar_max(trace.run)
     return {
         "out_percent": 100 * (trace.excess_pu > TOLERANCE_PU).mean(),
         "mean_excess_pu": trace.excess_pu.mean(),
         "worst_excess_pu": trace.excess_pu.max(),
         "effort": trace.run.figures.effort,
-        "largest_q_share": used.max(axis=None),
     }
-
-
-def _kvar_max(run: vc3ph.Run) -> np.ndarray:
-    return run.inverters.kvar_max[run.inverters.controlled].to_numpy()
 
 
 def steps_used(trace: Trace, contender: Contender) -> dict[str, float]:

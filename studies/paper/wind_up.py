@@ -1,7 +1,7 @@
-"""Not in the paper: the day with too little reactive power to hold the band.
+"""Not in the paper: a day on which no reactive power can hold the band at noon.
 
-The published multipliers grow for as long as the band is out of reach, and take as long to come
-back. `optdist` keeps none that can grow.
+The published multipliers grow for as long as the band is out of reach, and are still upsetting the
+voltages in the evening, when it can be held again. `optdist` keeps nothing that can grow.
 """
 
 import day
@@ -9,27 +9,22 @@ import pictures
 import trials
 from job import Job, from_command_line
 
-Q_MAX_PU = 0.05
-SHOWN = "no control", "authors' steps", "optdist"
-EVENING_S = 17 * 3600
+Q_MAX_PU, PV_KW = 0.08, 850.0
+SHOWN = "no control", "authors' steps", "tuned for tracking", "optdist"
+EVENING_S = 18 * 3600
+
+
+def evening(trace: trials.Trace) -> dict[str, float]:
+    out = trace.excess_pu.loc[EVENING_S:] > trials.TOLERANCE_PU
+    lowest_pu = trace.voltage_pu.loc[EVENING_S:].min(axis=None)
+    return {"evening_out_percent": 100 * out.mean(), "evening_min_pu": lowest_pu}
 
 
 def study(job: Job) -> None:
-    case, profiles = trials.sce56(job.out, Q_MAX_PU), job.day()
+    case, profiles = trials.sce56(job.out, Q_MAX_PU, PV_KW), job.day()
     traces = {label: case.run(day.CONTENDERS[label], profiles) for label in SHOWN}
-    rows = {
-        label: trials.tracking(trace)
-        | {"evening_min_pu": trace.voltage_pu.loc[EVENING_S:].min(axis=None)}
-        for label, trace in traces.items()
-    }
-    job.table("wind-up", rows)
-
-    figure, axes = pictures.panels(2, 3, share="row")
-    for (upper, lower), (label, trace) in zip(axes.T, traces.items(), strict=True):
-        pictures.voltage(upper, trace.voltage_pu[pictures.SHOWN], label)
-        pictures.reactive(lower, trace.q_pu[pictures.SHOWN], "", Q_MAX_PU)
-    pictures.hours(axes)
-    pictures.save(figure, job.figure("wind-up"))
+    job.table("wind-up", {k: trials.tracking(t) | evening(t) for k, t in traces.items()})
+    pictures.days_with_q(traces, Q_MAX_PU, job.figure("wind-up"))
 
 
 if __name__ == "__main__":
