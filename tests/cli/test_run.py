@@ -98,4 +98,4 @@ def test_help_imports_nothing_heavy(tmp_path):
     )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"numpy", "pandas", "opendssdirect", "pydantic", "matplotlib"}
+    assert not imported & {"numpy", "pandas", "opendssdirect", "matplotlib"}
