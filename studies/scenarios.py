@@ -35,11 +35,12 @@ def scenario(data: Path, name: str, **changes: Any) -> vc3ph.Study:
     return vc3ph.Study(**(settings | changes))
 
 
-def arguments(description: str | None) -> argparse.ArgumentParser:
+def arguments(description: str | None, *, steps: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     usual = os.environ.get("VC3PH_REFERENCE_DATA")
     parser.add_argument("data", type=Path, nargs="?" if usual else None, default=usual)
-    parser.add_argument("--steps", type=int, help="only the first steps of the day")
+    if steps:
+        parser.add_argument("--steps", type=int, help="only the first steps of the day")
     return parser
 
 

@@ -12,10 +12,13 @@ if TYPE_CHECKING:
     from vc3ph.control.graph import communication_graph
     from vc3ph.control.links import Links
     from vc3ph.control.model import Communication, Controller, GridModel, Reading, SetPoints
+    from vc3ph.control.registry import make_controller
     from vc3ph.errors import ConvergenceError, Finding, InputError, StudyError, Vc3phError
     from vc3ph.grid.feeder import Feeder
     from vc3ph.planning.hosting import Hosting
+    from vc3ph.planning.placement import Placement
     from vc3ph.planning.sweep import Sweep
+    from vc3ph.report import plots
     from vc3ph.simulation.results import Results, load_results
     from vc3ph.simulation.run import Run
     from vc3ph.study import Study
@@ -30,6 +33,7 @@ __all__ = [
     "Hosting",
     "InputError",
     "Links",
+    "Placement",
     "Reading",
     "Results",
     "Run",
@@ -40,6 +44,8 @@ __all__ = [
     "Vc3phError",
     "communication_graph",
     "load_results",
+    "make_controller",
+    "plots",
 ]
 
 # Each name is imported on first use, so that `vc3ph --help` need not wait for numpy and OpenDSS.
@@ -47,9 +53,11 @@ _HOMES = {
     "control.graph": ("communication_graph",),
     "control.links": ("Links",),
     "control.model": ("Communication", "Controller", "GridModel", "Reading", "SetPoints"),
+    "control.registry": ("make_controller",),
     "errors": ("ConvergenceError", "Finding", "InputError", "StudyError", "Vc3phError"),
     "grid.feeder": ("Feeder",),
     "planning.hosting": ("Hosting",),
+    "planning.placement": ("Placement",),
     "planning.sweep": ("Sweep",),
     "simulation.results": ("Results", "load_results"),
     "simulation.run": ("Run",),
@@ -58,6 +66,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("vc3ph.report.plots")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"vc3ph.{module}"), name)

@@ -86,3 +86,28 @@ def time_steps(master: Path, study: vc3ph.Study, controller: str) -> StepTimes:
     closed_loop_s = later["elapsed_s"].sum() / later["steps"].sum()
     set_up_s = first[1] - first[0] * closed_loop_s
     return StepTimes(closed_loop_s, later["bare_s"].mean(), later["per_element_s"].mean(), set_up_s)
+
+
+def plain_load_and_solve(master: Path) -> None:
+    opendssdirect.Basic.AllowChangeDir(False)
+    engine = opendssdirect.NewContext()
+    engine(f'Redirect "{master}"')
+    engine("Set maxiterations=100 maxcontroliter=100")
+    engine.Solution.Solve()
+
+
+def controller_step_s(study: vc3ph.Study, name: str = "relay") -> float:
+    """The mean time inside a controller's own `step`, in closed loop."""
+    inner, spent_s = vc3ph.make_controller(name), []
+
+    class Timed:
+        start = inner.start
+
+        def step(self, reading: vc3ph.Reading) -> Any:
+            began = time.perf_counter()
+            answer = inner.step(reading)
+            spent_s.append(time.perf_counter() - began)
+            return answer
+
+    study.run(Timed, feasibility=False)
+    return sum(spent_s[10:]) / len(spent_s[10:])
