@@ -1,5 +1,6 @@
 """A study: the one object through which users ask their questions."""
 
+import copy
 import inspect
 import os
 import tempfile
@@ -19,9 +20,10 @@ from vc3ph.inputs.schema import controller_name
 from vc3ph.inputs.settings import Settings, resolve_settings
 from vc3ph.planning.cases import Recipe, Shared
 from vc3ph.planning.casework import Delivery
-from vc3ph.planning.hosting import Hosting, hosting
-from vc3ph.planning.sweep import Sweep, sweep
 from vc3ph.planning.feasibility import feasibility_table
+from vc3ph.planning.hosting import Hosting, hosting
+from vc3ph.planning.placement import Placement, place, watching_customers
+from vc3ph.planning.sweep import Sweep, sweep
 from vc3ph.simulation.folder import staged
 from vc3ph.simulation.harness import grid_model
 from vc3ph.simulation.loop import simulate
@@ -217,6 +219,41 @@ class Study:
         """The best margin that any reactive power reaches when voltage is worst without control."""
         idle = simulate(self._scenario, "none", make_controller("none", None))
         return feasibility_table(self._scenario, [idle], thorough=True)
+
+    def place(
+        self,
+        controllers: Choices | None = None,
+        *,
+        budget: int | None = None,
+        time_limit_s: float | None = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        report: bool = True,
+        progress: Callable[[str, int, int], None] | None = None,
+    ) -> Placement:
+        """Find the fewest inverter phases that can hold every customer in band, and run them.
+
+        Args:
+            controllers: for the closed loop; by default none, and relay watching every customer.
+            budget: find the best set of this many phases instead.
+            time_limit_s: end the search after this long, with its best set and a bound.
+
+        The other arguments are as in `run`.
+        """
+        study = self._on(watching_customers(self._scenario))
+        chosen = _named(study.settings.controller if controllers is None else controllers)
+        scenario = study._shared(chosen, budget=budget, time_limit_s=time_limit_s).scenario
+
+        def closed_loop(placed: Scenario, folder: Path) -> None:
+            self._on(placed)._run_into(folder, chosen, True, progress)
+
+        delivery = _delivery("place", out, overwrite, False, report, progress)
+        return place(scenario, closed_loop, delivery)
+
+    def _on(self, scenario: Scenario) -> "Study":
+        study = copy.copy(self)
+        study._scenario = scenario
+        return study
 
     def _run_into(
         self,

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from vc3ph.cli import check, console, hosting, run, sweep
+from vc3ph.cli import check, console, hosting, place, run, sweep
 from vc3ph.errors import InputError, Vc3phError
 from vc3ph.version import VERSION
 
@@ -28,6 +28,7 @@ app.command()(check.check)
 app.command()(check.feeders)
 app.command()(run.report)
 app.command()(sweep.sweep)
+app.command()(place.place)
 app.command()(hosting.hosting)
 
 

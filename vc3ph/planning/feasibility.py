@@ -9,7 +9,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from vc3ph.planning.moments import Moment, Moments, Replay, margins_pu
-from vc3ph.planning.reach import Task, best_reach
+from vc3ph.planning.reach import Reach, Task, best_reach
 from vc3ph.simulation.run import Run
 from vc3ph.simulation.scenario import Scenario
 
@@ -57,6 +57,10 @@ def feasibility_table(
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
 
 
+def binding_text(scenario: Scenario, task: Task, reach: Reach) -> str:
+    return ",".join(scenario.nodes[k].name for k in reach.binding(task)[:NODES_NAMED])
+
+
 def _stressed(scenario: Scenario, runs: Sequence[Run]) -> dict[tuple[int, str], list[str]]:
     """The runs that were at their furthest below or above the band, by step and scope.
 
@@ -95,7 +99,7 @@ def _verdicts(
             idle_pu = task.margin_pu(plant.solve(moment.step))
             reach = best_reach(plant, moment.step, task, patience=patience)
             margin_pu = max(reach.margin_pu, idle_pu)
-            binding = ",".join(scenario.nodes[k].name for k in reach.binding(task)[:NODES_NAMED])
+            binding = binding_text(scenario, task, reach)
             bound_pu = max(reach.plan.bound_pu, margin_pu)
             yield _Verdict(idle_pu, margin_pu, bound_pu, binding, whose if moment.positions else "")
             if margin_pu >= 0:

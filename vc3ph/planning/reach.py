@@ -42,12 +42,11 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """The best power flow found, and the last LP with the power flow that it started from."""
+    """The best power flow found, with its margin, and the last LP's plan."""
 
     margin_pu: float
     flow: PowerFlow
     plan: Plan
-    planned_at: PowerFlow
 
     def binding(self, task: Task) -> Indices:
         """The nodes that stop the margin from being wider, the one that matters most first."""
@@ -59,38 +58,39 @@ def best_reach(
     step: int,
     task: Task,
     q_kvar: Floats | float = 0.0,
-    goal_pu: float = 0.0,
+    wanted_pu: tuple[float, float] = (0.0, 0.0),
     patience: float | None = None,
 ) -> Reach:
     """Widen the margin from `q_kvar`. Some node must be live.
 
     After `patience` rounds of the LP, by default fewer the larger the task, the search ends as soon
-    as it is plain whether `goal_pu` can be reached. Raises ConvergenceError if the step fails
-    without reactive power too.
+    as the best margin is plainly outside the range in which it is `wanted_pu` exactly.
+    Raises ConvergenceError if the step fails without reactive power too.
     """
     if patience is None:
         patience = WORK / (len(task.nodes) * task.usable.sum() + 1)
-    best = flow = _converged(plant, step, q_kvar * task.usable) or plant.solve(step)
+    floor_pu, enough_pu = wanted_pu
+    best = flow = converged(plant, step, q_kvar * task.usable) or plant.solve(step)
     stride, likely, rounds = WHOLE_RANGE, np.empty(0, int), 0
     for _ in range(MOST_TANGENTS):
         start, start_pu = flow, task.margin_pu(flow)
         for plan in _plans_near(plant, start, task, stride, likely):
             rounds += 1
-            plain = not plan.margin_pu - PLAIN_PU < goal_pu < plan.bound_pu + PLAIN_PU
+            plain = plan.margin_pu > enough_pu + PLAIN_PU or plan.bound_pu < floor_pu - PLAIN_PU
             if rounds >= MOST_ROUNDS or (rounds >= patience and plain):
                 break
-        flow = _converged(plant, step, plan.q_kvar) or plant.solve(step, start.q_kvar)
+        flow = converged(plant, step, plan.q_kvar) or plant.solve(step, start.q_kvar)
         best, likely = max(best, flow, key=task.margin_pu), plan.binding
         promised_pu, gained_pu = plan.margin_pu - start_pu, task.margin_pu(flow) - start_pu
         error_pu = abs(promised_pu - gained_pu)
-        hopeless = stride == WHOLE_RANGE and plan.bound_pu + 2 * error_pu + PLAIN_PU < goal_pu
-        plain = task.margin_pu(best) >= goal_pu or hopeless
+        hopeless = stride == WHOLE_RANGE and plan.bound_pu + 2 * error_pu < floor_pu - PLAIN_PU
+        plain = task.margin_pu(best) >= enough_pu or hopeless
         agreed = min(promised_pu, error_pu) < AGREED_PU
         if agreed or rounds >= MOST_ROUNDS or (rounds >= patience and plain):
             break
         if gained_pu < promised_pu / 2:
             stride *= SHRINK
-    return Reach(task.margin_pu(best), best, plan, start)
+    return Reach(task.margin_pu(best), best, plan)
 
 
 def _plans_near(
@@ -106,7 +106,8 @@ def _plans_near(
     return ever_better_plans(tangent, task.margins_pu(flow), flow.q_kvar, bounds_kvar, likely)
 
 
-def _converged(plant: Plant, step: int, q_kvar: Floats) -> PowerFlow | None:
+def converged(plant: Plant, step: int, q_kvar: Floats) -> PowerFlow | None:
+    """The power flow, or None if that much reactive power is more than the feeder can carry."""
     try:
         return plant.solve(step, q_kvar)
     except ConvergenceError:
