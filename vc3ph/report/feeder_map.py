@@ -22,6 +22,7 @@ _SHADES = (
     *("#f58f7c", "#d93b2b", "#850d12"),
 )
 _SHADE_STEPS_PU = (0.01, 0.02, 0.05, 0.1)
+_COLOUR_BAR_IN = 0.1
 _LINK_COLOUR = "#2aa5b8"
 
 
@@ -76,10 +77,15 @@ def _draw_branches(ax: Axes, results: Results, positions: Positions, worst_pu: F
             dot = 3.6 * fineness(4 * chosen.sum()) if severity > 1 else 1.7 * width
             ax.plot(*one_stroke(branches[chosen]), linewidth=width, solid_capstyle="round", **look)
             ax.plot(*positions.xy[chosen].T, "o", ms=dot, mew=0, **look)
+    _draw_colour_bar(ax, edges_pu)
+
+
+def _draw_colour_bar(ax: Axes, edges_pu: Floats) -> None:
     norm = BoundaryNorm(edges_pu, len(_SHADES), extend="both")
+    thickness = _COLOUR_BAR_IN * ax.figure.dpi / ax.bbox.height
     bar = ax.figure.colorbar(
         ScalarMappable(norm, ListedColormap(_SHADES)),
-        cax=ax.inset_axes((0.08, -0.045, 0.84, 0.025)),
+        cax=ax.inset_axes((0.08, -1.8 * thickness, 0.84, thickness)),
         orientation="horizontal",
         label="Worst voltage (pu)",
         ticks=edges_pu,
@@ -103,7 +109,7 @@ def _draw_links(ax: Axes, positions: Positions, ends: Indices) -> None:
         return
     label = "link" if len(ends) <= MOST_LINKS else "some links"
     ends = np.random.default_rng(0).permutation(ends)[:MOST_LINKS]
-    unit = 1.0 if positions.to_scale else np.maximum(_extent(positions), 1)
+    unit = 1.0 if positions.to_scale else np.maximum(positions.extent, 1)
     start, end = positions.xy[ends[:, :1]] / unit, positions.xy[ends[:, 1:]] / unit
     along = np.linspace(0, 1, 12)[:, None]
     sideways = (end - start)[..., ::-1] * (1, -1)
@@ -113,15 +119,10 @@ def _draw_links(ax: Axes, positions: Positions, ends: Indices) -> None:
     ax.plot(*one_stroke(arcs), color=_LINK_COLOUR, label=label, **look)
 
 
-def _extent(positions: Positions) -> Floats:
-    return np.nanmax(positions.xy, axis=0) - np.nanmin(positions.xy, axis=0)
-
-
 def _frame(ax: Axes, positions: Positions) -> None:
     """By the buses alone, so that every controller's map is the same."""
-    room = 0.05 * np.where(
-        _extent(positions) > 0, _extent(positions), _extent(positions).max() or 1
-    )
+    extent = positions.extent
+    room = 0.05 * np.where(extent > 0, extent, extent.max() or 1)
     corners = np.nanmin(positions.xy, axis=0) - room, np.nanmax(positions.xy, axis=0) + room
     ax.dataLim.set_points(np.array(corners))
     ax.margins(0)

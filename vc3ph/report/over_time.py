@@ -14,7 +14,17 @@ from vc3ph.report.scales import (
     set_y_scale,
     voltage_range_pu,
 )
-from vc3ph.report.style import ALARM, INK, PALE, PHASE_COLOURS, SILVER, draw_band, plain, prepared
+from vc3ph.report.style import (
+    ALARM,
+    GREY,
+    INK,
+    PALE,
+    PHASE_COLOURS,
+    SILVER,
+    draw_band,
+    plain,
+    prepared,
+)
 from vc3ph.report.thinning import outline
 from vc3ph.report.time_axis import draw_time_axis
 from vc3ph.simulation.results import Results
@@ -94,7 +104,7 @@ def curtailment(results: Results, controller: str, ax: Axes | None = None) -> Ax
     ax = _time_axes(results, controller, ax)
     p_kw, available_kw = steps["p_kw"], steps["available_kw"]
     _fill(ax, results, 0 * p_kw, available_kw, color=PALE, label="available")
-    _fill(ax, results, 0 * p_kw, available_kw - p_kw, color=INK, linewidth=0, label="curtailed")
+    _fill(ax, results, 0 * p_kw, available_kw - p_kw, color=GREY, linewidth=0, label="curtailed")
     most_kw = greatest(run.steps["available_kw"].max() for run in results.values())
     set_y_scale(ax, "Real power (kW)", 0, most_kw)
     return ax

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from vc3ph.report import plots
 from vc3ph.report.extremes import SIDES
 from vc3ph.report.pictures import PANEL_WIDTH_IN, new_figure
+from vc3ph.report.positions import bus_positions
 from vc3ph.report.scales import phases_of
 from vc3ph.simulation.results import Results
 
@@ -33,7 +34,10 @@ def profile_panel(results: Results, controller: str) -> Figure:
 
 
 def map_panel(results: Results, controller: str) -> Figure:
-    figure, (ax,) = _stack(1, row_in=3.9, below_in=0.65)
+    positions = bus_positions(results.buses)
+    width, height = positions.extent
+    natural_in = PANEL_WIDTH_IN * height / (width or 1) if positions.to_scale else 0.3 * height
+    figure, (ax,) = _stack(1, row_in=min(max(natural_in, 1.6), 3.9), below_in=0.65)
     figure.subplots_adjust(left=0.03, right=0.97)
     plots.feeder_map(results, controller, ax)
     return _with_legend(figure)

@@ -22,6 +22,11 @@ class Positions:
     parent: Indices
     to_scale: bool
 
+    @property
+    def extent(self) -> Floats:
+        """The width and the height."""
+        return np.nanmax(self.xy, axis=0) - np.nanmin(self.xy, axis=0)
+
     def branches(self) -> Floats:
         """Bus × point × 2: the line from each bus's parent, which turns a corner in a diagram."""
         start, end = self.xy[self.parent], self.xy

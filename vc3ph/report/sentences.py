@@ -1,6 +1,6 @@
 """The report's verdicts in words. They claim no more than the figures show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from vc3ph.inputs.events import Event
 from vc3ph.inputs.settings import Settings
@@ -73,31 +73,41 @@ def _cases(names: Sequence[str]) -> str:
 
 
 def feasibility_verdicts(trials: Sequence[Trial]) -> Iterator[str]:
-    """For each scope, tell "the controller fell short" from "no controller could"."""
-    for scope, place in _PLACES.items():
-        in_scope = [trial for trial in trials if trial.scope == scope]
-        outside = [trial for trial in in_scope if trial.own_margin_pu < 0]
-        possible = [trial.controller for trial in outside if trial.best_margin_pu >= 0]
-        impossible = [trial.controller for trial in outside if trial.best_margin_pu < 0]
-        sentences = []
-        if impossible:
-            sentences.append(
-                f"No controller could have held {place} in band by reactive power "
-                f"{_at_worst_moments(impossible)}."
-            )
-        if possible:
-            short = [name for name in possible if name != UNCONTROLLED]
-            could = "It was possible" if impossible else f"It was possible to hold {place} in band"
-            blame = f", so there {listed(short)} fell short" if short else ""
-            sentences.append(f"{could} {_at_worst_moments(possible)}{blame}.")
-        if in_scope and not outside:
-            sentences.append(f"Every run held {place} in band at the moments examined.")
-        if sentences:
-            yield " ".join(sentences)
+    """Tell "the controller fell short" from "no controller could", a paragraph for each scope."""
+    by_scope: dict[str, dict[str, bool]] = {}
+    for trial in trials:
+        possible = by_scope.setdefault(trial.scope, {})
+        if trial.own_margin_pu < 0:
+            possible[trial.controller] = trial.best_margin_pu >= 0
+    if len(by_scope) > 1 and by_scope["ders"] == by_scope["customers"]:
+        # To hold every customer is to hold the controlled nodes too.
+        yield _verdict(by_scope["ders"], _PLACES["customers"], f"even {_PLACES['ders']}")
+    else:
+        for scope, possible in by_scope.items():
+            yield _verdict(possible, _PLACES[scope], _PLACES[scope])
 
 
-def _at_worst_moments(names: Sequence[str]) -> str:
-    return f"at the worst {'moments' if names[1:] else 'moment'} {_cases(names)}"
+def _verdict(possible: Mapping[str, bool], could_hold: str, could_not_hold: str) -> str:
+    """`possible` has the runs that left the band, and whether it could have been held just then."""
+    if not possible:
+        return f"Every run held {could_hold} in band at the moments examined."
+    sentences = []
+    if within_reach := [name for name in possible if possible[name]]:
+        sentences.append(
+            f"{_at_worst(within_reach)}, reactive power could have held {could_hold} in band."
+        )
+    if short := [name for name in within_reach if name != UNCONTROLLED]:
+        sentences.append(f"So there, {listed(short)} fell short.")
+    if beyond_reach := [name for name in possible if not possible[name]]:
+        sentences.append(
+            f"{_at_worst(beyond_reach)}, no controller could have held {could_not_hold} in band "
+            "by reactive power."
+        )
+    return " ".join(sentences)
+
+
+def _at_worst(names: Sequence[str]) -> str:
+    return f"At the worst {'moments' if names[1:] else 'moment'} {_cases(names)}"
 
 
 def impairments(settings: Settings) -> list[str]:

@@ -27,7 +27,8 @@ class _RoundTimes(Locator):
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         start_s, end_s = sorted((vmin, vmax))
-        least_s = (end_s - start_s) / _MOST_INTERVALS
+        # Ticks less than a minute apart have longer labels.
+        least_s = (end_s - start_s) / (_MOST_INTERVALS if end_s - start_s > 180 else 4)
         years_s = math.ceil(least_s / (365 * DAY_S)) * 365 * DAY_S
         every_s = next((size for size in _ROUND_INTERVALS_S if size >= least_s), years_s)
         ticks = range(math.ceil(start_s / every_s), math.floor(end_s / every_s) + 1)

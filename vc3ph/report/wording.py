@@ -53,8 +53,9 @@ def percent(value: float) -> str:
 
 def duration(seconds: float) -> str:
     """In the two largest units that it has: "42 s", "3 h 20 min" or "365 d"."""
-    if seconds < 60:
+    if seconds < 59.5:
         return f"{seconds:.3g}{_SPACE}s"
+    seconds = round(seconds)
     units = (("d", DAY_S), ("h", HOUR_S), ("min", 60), ("s", 1))
     # A day and a half reads better in hours.
     first = next(k for k, least in enumerate((2 * DAY_S, HOUR_S, 60)) if seconds >= least)

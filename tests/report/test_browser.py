@@ -1,0 +1,124 @@
+"""The page in headless Chromium, opened from a file as a colleague would open it."""
+
+import shutil
+from contextlib import contextmanager
+from functools import cache
+
+import pytest
+
+from tests.report import studies
+from vc3ph.clock import clock_text
+from vc3ph.report.page import draw_report
+from vc3ph.report.wording import percent
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed")
+
+DESKTOP, PHONE, A4_TEXT = 1280, 360, 688
+OVERFLOWING = """() => [document.documentElement, ...document.querySelectorAll('.scroll')]
+    .filter(box => box.scrollWidth > box.clientWidth).map(box => box.innerText.slice(0, 60))"""
+
+
+@pytest.fixture(scope="module")
+def opened(tmp_path_factory):
+    """Opens a study's report, and fails if the page asks for anything or complains."""
+    playwright = pytest.importorskip("playwright.sync_api")
+
+    @cache
+    def address(study):
+        # Only the page is kept, as if it had come by mail.
+        folder = tmp_path_factory.mktemp("report")
+        draw_report(study(), folder)
+        shutil.rmtree(folder / "figures")
+        return (folder / "report.html").as_uri()
+
+    @contextmanager
+    def open_page(study, width=DESKTOP):
+        # With the page's own policy set aside, a script or request that slipped in would show.
+        page = browser.new_page(
+            viewport={"width": width, "height": 800}, offline=True, bypass_csp=True
+        )
+        seen = []
+        page.on("request", lambda request: seen.append(request.url))
+        page.on("console", lambda message: seen.append(message.text))
+        page.on("dialog", lambda dialog: (seen.append(dialog.message), dialog.dismiss()))
+        page.goto(address(study))
+        yield page
+        page.close()
+        assert [item for item in seen if not item.startswith("data:")] == [address(study)]
+
+    with playwright.sync_playwright() as driver:
+        flags = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+        browser = driver.chromium.launch(executable_path=CHROMIUM, args=flags)
+        yield open_page
+        browser.close()
+
+
+def test_the_verdict_is_on_the_first_screen_and_agrees_with_the_voltage_table(opened):
+    results = studies.day()
+    with opened(studies.day) as page:
+        box = page.locator("#verdict table").bounding_box()
+        assert box["y"] + box["height"] < 800
+        rows = page.locator("#verdict tbody tr").all_inner_texts()
+        worst_customers = page.locator("#customers tbody").all_inner_texts()
+        lead = page.locator(".lead").inner_text()
+    for name, row, worst in zip(("none", "optdist"), rows, worst_customers, strict=True):
+        voltage_pu = results[name].voltage_pu.loc[:, results.nodes["customer"]]
+        away_pu = (voltage_pu.astype(float) - 1).abs()
+        time_s, node = away_pu.stack().idxmax()
+        expected = f"{voltage_pu.loc[time_s, node]:.4f} at {clock_text(time_s)} node {node}"
+        assert row.startswith(name)
+        assert expected in " ".join(row.split())
+        assert f"{results[name].figures.loss_kwh:,.0f}" in row
+        outside = away_pu > 0.05
+        share = outside.any(axis=1).mean()
+        assert (f"for {percent(100 * share)}" if share else "every customer stayed") in lead
+        assert outside[worst.split()[0]].sum() == outside.sum().max()
+
+
+def test_links_messages_and_hops_are_given(opened):
+    figures = studies.curtailed()["central"].figures
+    with opened(studies.curtailed) as page:
+        row = page.locator("#effort tbody tr").last
+        for label, value in (
+            ("Links", figures.links),
+            ("Messages per step", figures.messages_per_step),
+            ("Sequential hops per step", figures.hops_per_step),
+        ):
+            assert float(row.locator(f'[data-label="{label}"]').inner_text()) == value > 0
+        assert "no controller could" in page.locator("#feasibility").inner_text()
+
+
+@pytest.mark.parametrize(("width", "beside"), [(DESKTOP, True), (PHONE, False)])
+def test_every_image_shows_and_panels_stand_to_suit_the_screen(opened, width, beside):
+    with opened(studies.day, width) as page:
+        images = page.locator("img")
+        assert images.evaluate_all("all => all.map(i => i.naturalWidth > 0 && !!i.alt)") == (
+            [True] * 10
+        )
+        first, second = (images.nth(k).bounding_box() for k in range(2))
+        assert (first["y"] == second["y"]) == beside
+        assert first["width"] > 300
+
+
+@pytest.mark.parametrize("study", [studies.curtailed, studies.hostile])
+@pytest.mark.parametrize(
+    ("width", "media"), [(DESKTOP, "screen"), (PHONE, "screen"), (A4_TEXT, "print")]
+)
+def test_nothing_runs_off_the_side(opened, study, width, media):
+    with opened(study, width) as page:
+        page.emulate_media(media=media)
+        assert page.evaluate(OVERFLOWING) == []
+
+
+def test_names_from_users_files_stay_text(opened):
+    results = studies.hostile()
+    with opened(studies.hostile) as page:
+        assert page.title() == f"Voltage control on {results.feeder}"
+        assert page.locator("#verdict tbody th").all_inner_texts() == list(studies.HOSTILE)
+        assert results.findings[0].message in page.locator("#findings").inner_text()
+        alts = page.locator("#voltage img").evaluate_all("all => all.map(i => i.alt)")
+        assert alts == [f"Voltage over time: {name}" for name in studies.HOSTILE]
+        assert page.locator("script").count() == 0
+    with opened(studies.single_phase) as page:
+        assert "<b>mid.1" in page.locator("#customers").inner_text()

@@ -1,0 +1,133 @@
+import html
+import re
+import shutil
+import tomllib
+
+import matplotlib
+import numpy as np
+import pytest
+from PIL import Image
+
+import vc3ph
+from tests.report import studies
+from vc3ph.inputs.bundled import find_bundled
+from vc3ph.report.document import write_page
+from vc3ph.report.outcome import outcome_of
+from vc3ph.report.page import draw_report
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+ALWAYS = {"voltage", "profile", "map"}
+
+
+def page_of(results, folder):
+    draw_report(results, folder)
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+def words(page):
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
+
+
+def pictures_in(folder):
+    return {path.stem for path in (folder / "figures").glob("*.png")}
+
+
+@pytest.mark.parametrize(
+    ("study", "pictures", "phrase"),
+    [
+        (studies.one_step, {"reactive-power", "unbalance"}, "from 12:00:00 in 1 step of 6 s"),
+        (studies.year_without_control, {"unbalance"}, "No inverter is controlled"),
+        (studies.single_phase, {"reactive-power"}, "a diagram of its topology"),
+    ],
+)
+def test_a_picture_with_nothing_to_show_is_left_out(study, pictures, phrase, tmp_path):
+    assert phrase in words(page_of(study(), tmp_path))
+    assert pictures_in(tmp_path) == ALWAYS | pictures
+
+
+def test_events_and_impairments_are_told_and_dead_nodes_spoil_nothing(tmp_path):
+    assert studies.switched()["none"].voltage_pu.isna().any(axis=None)
+    text = words(page_of(studies.switched(), tmp_path))
+    assert "At 10:00:00, line.671692 opened. At 12:00:00, line.671692 closed and" in text
+    assert "returned" not in text
+    assert "With meter noise of 0.001 pu and readings 1 step late." in text
+    assert not re.search(r"\bnan\b", text)
+
+
+def test_a_feeder_that_is_dead_throughout_is_not_said_to_hold_the_band(tmp_path):
+    events = [{"time": 0, "open": "Line.650632"}]
+    text = words(page_of(studies.run("ieee13", ["none"], events=events, steps=2), tmp_path))
+    assert "No customer was supplied" in text
+    assert not re.search(r"\b(Yes|Met|Held|nan)\b", text)
+
+
+def test_each_owners_share_of_the_curtailment_is_given(tmp_path):
+    run = studies.curtailed()["central"]
+    available_kw = np.outer(run.steps["pv"], run.inverters["kw"])
+    lost_kwh = (available_kw - run.p_kw).sum().groupby(run.inverters["inverter"]).sum() / 6
+    text = words(page_of(studies.curtailed(), tmp_path))
+    assert "curtailment" in pictures_in(tmp_path)
+    for owner, kwh in lost_kwh.nlargest(3).items():
+        assert re.search(rf"{owner} {kwh:,.0f} \S+% {100 * kwh / lost_kwh.sum():.1f}%", text)
+
+
+@pytest.mark.parametrize("controller", ["none", "central"])
+def test_compliance_agrees_with_the_voltage_table(controller):
+    results = studies.curtailed()
+    volts = 120 * results[controller].voltage_pu.loc[:, results.nodes["customer"]]
+    outcome = outcome_of(results, controller)
+    # The steps are ten minutes long, so each is a mean of EN 50160's.
+    for breach, low, high, allowed in (
+        (outcome.ansi_a, 114, 126, 0),
+        (outcome.ansi_b, 110, 127, 0),
+        (outcome.en_50160, 108, 132, 5),
+    ):
+        out_percent = 100 * ((volts < low) | (volts > high)).mean()
+        assert breach.customers == (out_percent > allowed).sum()
+        assert breach.longest_percent == pytest.approx(out_percent.max())
+
+
+def test_a_saved_result_is_drawn_without_its_long_tables_or_the_users_style(tmp_path):
+    studies.single_phase().save(tmp_path / "saved")
+    shutil.copytree(tmp_path / "saved", tmp_path / "bare")
+    bare = vc3ph.load_results(tmp_path / "bare")
+    for table in (tmp_path / "bare").rglob("*.parquet"):
+        table.unlink()
+    theirs = {"text.usetex": True, "figure.facecolor": "black", "font.size": 30}
+    with matplotlib.rc_context(theirs):
+        # Read as a plain dict, since asking matplotlib for its backend would choose one.
+        before = dict(dict.items(matplotlib.rcParams))
+        page = page_of(bare, tmp_path / "again")
+        assert dict(dict.items(matplotlib.rcParams)) == before
+    assert page == (tmp_path / "saved" / "report.html").read_text(encoding="utf-8")
+    with Image.open(tmp_path / "again" / "figures" / "voltage.png") as image:
+        assert image.convert("RGB").getpixel((0, 0)) == (255, 255, 255)
+
+
+def base_page(results, folder, **changes):
+    settings = results.settings.model_copy(update=changes)
+    write_page("base.html", folder, feeder=results.feeder, settings=settings, findings=())
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_settings_on_the_page_are_the_saved_study(tmp_path):
+    results = studies.switched()
+    (shown,) = re.findall(r"<pre>(.*)</pre>", base_page(results, tmp_path), re.DOTALL)
+    saved = (results.folder / "study.toml").read_text(encoding="utf-8")
+    assert tomllib.loads(html.unescape(shown)) == tomllib.loads(saved)
+
+
+def test_feeder126_is_called_a_stand_in_however_it_was_named(tmp_path):
+    results = studies.day()
+    assert "stand-in" in base_page(results, tmp_path)
+    assert "stand-in" in base_page(results, tmp_path, feeder=str(find_bundled("feeder126").master))
+    assert "stand-in" not in base_page(results, tmp_path, feeder=str(tmp_path / "feeder126"))
+
+
+def test_the_page_for_the_8500_node_feeder_is_small(reference_data, tmp_path):
+    master = reference_data / "public" / "feeders" / "8500-Node" / "Master.dss"
+    study = vc3ph.Study(master, profiles=studies.profiles(6, 14_400), record="ders", workers=1)
+    page = page_of(study.run(["none", "voltvar"], feasibility=False), tmp_path)
+    assert len(page.encode()) < 1_000_000
+    assert "a diagram of its topology" not in page
