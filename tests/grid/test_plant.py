@@ -232,3 +232,17 @@ def test_a_load_at_the_edge_of_its_model_does_not_stop_the_run(tmp_path):
             stuck += 1
     assert stuck > 0
     assert [finding.code for finding in run.findings] == ["load-model-edge"]
+
+
+def test_a_run_says_when_it_overrides_the_scripts_control_mode(tmp_path):
+    study = vc3ph.Study(plain.write_village(tmp_path, "Set ControlMode=OFF"), ders=plain.DERS)
+    assert [finding.code for finding in study.findings] == ["controls-switched-on"]
+
+
+def test_a_line_to_line_transformer_may_be_written_load_side_first(tmp_path):
+    service = """
+    New Transformer.well phases=1 buses=[well.1.2 farm.1.2] kvs=[0.48 12.47] kvas=[50 50] xhl=2
+    New Load.well bus1=well.1.2 phases=1 kv=0.48 kw=10
+    """
+    voltage_pu = vc3ph.Feeder(plain.write_village(tmp_path, service)).voltage_pu
+    assert voltage_pu["well.1.2"] == pytest.approx(voltage_pu["farm.1"], abs=0.03)

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from vc3ph.errors import Finding, InputError, did_you_mean
+from vc3ph.errors import ConvergenceError, Finding, InputError, did_you_mean
 from vc3ph.grid.linear import Terminals
 from vc3ph.grid.model import Model, load_model
 from vc3ph.grid.network import terminals_of
 from vc3ph.grid.running import RunningCircuit
 from vc3ph.grid.sensitivity import tangent_sensitivities
+from vc3ph.grid.solver import Solver
 from vc3ph.inputs.bundled import find_bundled
 from vc3ph.inputs.paths import find_feeder
 
@@ -87,7 +88,8 @@ class Feeder:
         terminals = self._terminals(names)
         engine = self._model.build()
         circuit = RunningCircuit(engine, self._model.network)
-        engine.Solution.SolveSnap()
+        if not Solver(engine).converges():
+            raise ConvergenceError(f"{self.name}: the power flow did not converge at nominal load")
         circuit.reread_all()
         if series_only:
             matrices = circuit.line_model().sensitivities(terminals, terminals)

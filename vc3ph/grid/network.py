@@ -144,9 +144,8 @@ def read_network(engine: Engine) -> Network:
     places = [name.rpartition(".") for name in conductors[1:]]
     conductor_bus = np.array([-1, *(bus_index[bus] for bus, _, _ in places)])
     numbers = np.array([0, *(int(number) for _, _, number in places)])
-    for number, conductor, bus in sorted(zip(numbers.tolist(), count(), conductor_bus.tolist()))[
-        1:
-    ]:
+    by_number = sorted(zip(numbers.tolist(), count(), conductor_bus.tolist()))
+    for number, conductor, bus in by_number[1:]:
         numbered[bus][number] = conductor
 
     elements = read_elements(engine)

@@ -18,7 +18,7 @@ from vc3ph.grid.regulators import Regulators, enter_mode
 from vc3ph.grid.running import WHOLE_MATRIX, RunningCircuit
 from vc3ph.grid.sensitivity import tangent_sensitivities
 from vc3ph.grid.solar import retire_pv_systems
-from vc3ph.grid.solver import Solver
+from vc3ph.grid.solver import AT_AN_EDGE, Solver
 from vc3ph.grid.switching import set_switch
 from vc3ph.grid.tangent import Tangent
 from vc3ph.inputs.profiles import Profiles
@@ -136,10 +136,7 @@ class Plant:
 
     def findings(self) -> list[Finding]:
         """What was done to the model so far to make it solve."""
-        message = (
-            f"in {self._solves_at_an_edge:,} solve(s) a load stood right at its vminpu or vmaxpu, "
-            "where its model jumps and has no solution; that limit was moved clear for the solve"
-        )
+        message = f"in {self._solves_at_an_edge:,} solve(s) {AT_AN_EDGE}"
         return [Finding("load-model-edge", "repaired", None, message)] * bool(
             self._solves_at_an_edge
         )

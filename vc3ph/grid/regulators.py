@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from vc3ph.grid.elements import each
+from vc3ph.grid.elements import each, enabled_elements
 from vc3ph.grid.engine import Engine
 
 VOLTAGE_CONTROLS = ("regcontrol", "capcontrol")
@@ -16,14 +16,12 @@ SETTLED_WITHIN_S = 300
 
 
 def enabled_controls(engine: Engine, kinds: Sequence[str]) -> list[str]:
-    names = []
-    for kind in kinds:
-        engine.Circuit.SetActiveClass(kind)
-        for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ():
-            engine.Circuit.SetActiveElement(f"{kind}.{name}")
-            if engine.CktElement.Enabled():
-                names.append(f"{kind}.{name}")
-    return names
+    return [name for kind in kinds for name in enabled_elements(engine, kind)]
+
+
+def are_switched_off(engine: Engine) -> bool:
+    """Whether the script has regulators or capacitor controls, and `Set ControlMode=OFF`."""
+    return engine.Solution.ControlMode() < 0 and bool(enabled_controls(engine, VOLTAGE_CONTROLS))
 
 
 def set_enabled(engine: Engine, names: Sequence[str], enabled: bool) -> None:

@@ -19,6 +19,7 @@ from vc3ph.grid.network import read_network
 from vc3ph.grid.script.objects import MAX_CONTROL_ITERATIONS, MAX_ITERATIONS
 from vc3ph.grid.script.reader import Script
 from vc3ph.grid.script.syntax import Parameter, written
+from vc3ph.grid.solver import AT_AN_EDGE, Solver
 from vc3ph.inputs.limits import MAX_NODES
 
 # The engine's 1e-4 bounds the last step, not the error, which reaches 2e-4 pu on a long feeder.
@@ -40,9 +41,13 @@ def solve_snapshot(
         circuit = replace(circuit, commands=commands)
         engine, effort = run_commands(circuit)
         _settle(engine, script)
-    if not _has_converged(engine):
+    if _has_converged(engine):
+        effort = effort.after(engine)
+    elif (solver := Solver(engine)).converges():
+        if solver.moved_an_edge:
+            findings.repaired("load-model-edge", AT_AN_EDGE, script.master)
+    else:
         raise _divergence(engine, script)
-    effort = effort.after(engine)
     _sharpen(engine)
     return circuit, engine, effort
 

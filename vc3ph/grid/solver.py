@@ -24,6 +24,10 @@ FLIP_SAMPLES = 4
 # A swing larger than this is divergence, not an edge.
 LARGEST_FLIP_PU = 0.02
 CLEARANCE_PU = 0.001
+AT_AN_EDGE = (
+    "a load stood right at its vminpu or vmaxpu, where its model jumps and has no solution; "
+    "that limit was moved clear for the solve"
+)
 
 
 class _Edges(NamedTuple):

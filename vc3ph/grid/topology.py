@@ -98,6 +98,8 @@ def _supplied_pairs(element: Element) -> Iterator[Pair]:
     if element.phases == 1:
         first = 0 if conductors[0] else 1
         ends = [(first, far) for far in range(width, len(conductors))]
+        if element.terminals == 2 and all(conductors):  # Line to line, so either side may feed.
+            ends.append((1, width + 1))
     else:
         ends = [(k, k + w) for w in range(width, len(conductors), width) for k in range(width - 1)]
     for near, far in ends:

@@ -14,7 +14,7 @@ from vc3ph.grid.engine import Engine
 from vc3ph.grid.feeder import open_model
 from vc3ph.grid.layout import read_layout
 from vc3ph.grid.network import Network
-from vc3ph.grid.regulators import INVERTER_CONTROLS, enabled_controls
+from vc3ph.grid.regulators import INVERTER_CONTROLS, are_switched_off, enabled_controls
 from vc3ph.grid.solar import read_pv_systems
 from vc3ph.grid.switching import find_switch, network_reached
 from vc3ph.inputs.bundled import find_bundled
@@ -28,6 +28,14 @@ from vc3ph.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
+
+CONTROLS_SWITCHED_ON = Finding(
+    "controls-switched-on",
+    "warning",
+    None,
+    "the script sets ControlMode=OFF, but in a run --regulators decides, so taps and capacitors "
+    "may move; to hold them as the script leaves them, disable its RegControls and CapControls",
+)
 
 
 def prepare(
@@ -63,6 +71,7 @@ def prepare(
     findings = (
         *model.findings,
         *notes,
+        *[CONTROLS_SWITCHED_ON] * are_switched_off(engine),
         *connection_findings(inverters, network),
         *_pv_system_findings(engine, names, {system.name for system in systems}),
         *_late_event_findings([event for event in events if event not in in_run]),
