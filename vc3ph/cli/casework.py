@@ -1,10 +1,11 @@
 """What `vc3ph sweep` and `vc3ph hosting` have in common."""
 
 from collections.abc import Callable, Mapping
+from inspect import Parameter, Signature, signature
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from vc3ph.cli import console
-from vc3ph.cli.flags import OUTPUT, flag, switch
+from vc3ph.cli.flags import OUTPUT, flag, study_flags, switch
 from vc3ph.errors import StudyError
 
 if TYPE_CHECKING:
@@ -13,41 +14,57 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result", "Sweep", "Hosting")
 
-Scheduler = flag(
-    "--scheduler", "ADDRESS", "Run on this Dask cluster, not on local processes.", OUTPUT
-)
-Resume = switch("--resume", "Continue from the cases that an interrupted study saved.", OUTPUT)
+COMMON = {
+    "scheduler": flag(
+        "--scheduler", "ADDRESS", "Run on this Dask cluster, not on local processes.", OUTPUT
+    ),
+    "resume": switch("--resume", "Continue from the cases of an interrupted study.", OUTPUT),
+}
+
+
+def case_flags(own: Mapping[str, Any], without: tuple[str, ...]) -> Callable[[Callable], Callable]:
+    """Like `study_flags`, with the command's own flags. They too arrive as `**settings`."""
+
+    def decorate(command: Any) -> Callable:
+        *named, _ = signature(command).parameters.values()
+        added = [
+            Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+            for name, annotation in {**own, **COMMON}.items()
+        ]
+        command.__signature__ = Signature([*named, *added])
+        return study_flags(without=without)(command)
+
+    return decorate
 
 
 def answer(
     ask: Callable[..., Result],
     show: Callable[[Result, Mapping[str, Any]], None],
     feeder: str,
-    settings: Mapping[str, Any],
-    *,
-    resume: bool,
     as_json: bool,
+    resume: bool | None,
+    **settings: Any,
 ) -> None:
     """`ask` is a method of `Study`, and `show` prints its result and summary."""
     from vc3ph.simulation.folder import read_summary
     from vc3ph.study import Study
 
     cases_done = 0
-
-    def progress(label: str, done: int, total: int) -> None:
-        nonlocal cases_done
-        cases_done = done
-        bar(label, done, total)
-
     try:
         with console.progress_bars() as bar:
+
+            def progress(label: str, done: int, total: int) -> None:
+                nonlocal cases_done
+                cases_done = done
+                bar(label, done, total)
+
             study = Study(feeder, **settings)
             # The model's findings should not wait for a long study to end.
             early = [f for f in study.findings if f.code != "default-pv"]
             console.print_findings(early)
             given, report = study.settings, not study.settings.no_report
             out = None if resume and not given.out else console.out_folder(given)
-            keeping = {"overwrite": given.overwrite, "resume": resume, "report": report}
+            keeping = {"overwrite": given.overwrite, "resume": bool(resume), "report": report}
             result = ask(study, out=out, progress=progress, **keeping)
     except KeyboardInterrupt:
         if cases_done:

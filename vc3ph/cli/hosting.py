@@ -4,52 +4,33 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from vc3ph.cli import console
-from vc3ph.cli.casework import Resume, Scheduler, answer, spread_text
-from vc3ph.cli.flags import INVERTERS, FeederArgument, Json, flag, study_flags
+from vc3ph.cli.casework import answer, case_flags, spread_text
+from vc3ph.cli.flags import INVERTERS, FeederArgument, Json, flag
 
 if TYPE_CHECKING:
     from vc3ph.planning.hosting import Hosting
 
 PANEL = "Hosting"
-Draws = flag("--draws", "N", "Random placements of the PV.", PANEL, "10")
-MaxOut = flag(
-    "--max-out-percent", "PERCENT", "Steps in which some customer may be out of band.", PANEL, "1"
-)
-MaxCurtailed = flag(
-    "--max-curtailed-percent", "PERCENT", "PV energy that --curtail may give up.", PANEL, "any"
-)
-MaxPenetration = flag("--max-penetration", "TIMES", "Where the search ends.", PANEL, "5")
-Resolution = flag("--resolution", "TIMES", "The search's smallest step.", PANEL, "0.05")
-Existing = flag("--ders", "FILE.csv", "Inverters that are there already, and stay.", INVERTERS)
+FLAGS = {
+    "ders": flag("--ders", "FILE.csv", "Inverters that are there already, and stay.", INVERTERS),
+    "draws": flag("--draws", "N", "Random placements of the PV.", PANEL, "10"),
+    "max_out_percent": flag(
+        "--max-out-percent", "PERCENT", "Steps in which a customer may be out of band.", PANEL, "1"
+    ),
+    "max_curtailed_percent": flag(
+        "--max-curtailed-percent", "PERCENT", "PV energy that --curtail may give up.", PANEL, "any"
+    ),
+    "max_penetration": flag("--max-penetration", "TIMES", "Where the search ends.", PANEL, "5"),
+    "resolution": flag("--resolution", "TIMES", "The search's smallest step.", PANEL, "0.05"),
+}
 
 
-@study_flags(without=("pv_penetration", "record"))
-def hosting(
-    feeder: FeederArgument,
-    ders: Existing = None,  # type: ignore[valid-type]
-    draws: Draws = None,  # type: ignore[valid-type]
-    max_out_percent: MaxOut = None,  # type: ignore[valid-type]
-    max_curtailed_percent: MaxCurtailed = None,  # type: ignore[valid-type]
-    max_penetration: MaxPenetration = None,  # type: ignore[valid-type]
-    resolution: Resolution = None,  # type: ignore[valid-type]
-    scheduler: Scheduler = None,  # type: ignore[valid-type]
-    resume: Resume = None,  # type: ignore[valid-type]
-    as_json: Json = False,
-    **settings: Any,
-) -> None:
+@case_flags(FLAGS, without=("pv_penetration", "record"))
+def hosting(feeder: FeederArgument, as_json: Json = False, **settings: Any) -> None:
     """How much PV fits, under each controller? It judges voltage, and warns of overloads."""
     from vc3ph.study import Study
 
-    settings |= {
-        "ders": ders,
-        "draws": draws,
-        "max_out_percent": max_out_percent,
-        "max_curtailed_percent": max_curtailed_percent,
-        "max_penetration": max_penetration,
-        "resolution": resolution,
-        "scheduler": scheduler,
-    }
-    answer(Study.hosting, _show, feeder, settings, resume=bool(resume), as_json=as_json)
+    answer(Study.hosting, _show, feeder, as_json, **settings)
 
 
 def _show(result: "Hosting", summary: Mapping[str, Any]) -> None:

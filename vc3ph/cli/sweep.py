@@ -4,38 +4,29 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from vc3ph.cli import console
-from vc3ph.cli.casework import Resume, Scheduler, answer, spread_text
-from vc3ph.cli.flags import FeederArgument, Json, flag, study_flags
+from vc3ph.cli.casework import answer, case_flags, spread_text
+from vc3ph.cli.flags import FeederArgument, Json, flag
 
 if TYPE_CHECKING:
     from vc3ph.planning.sweep import Sweep
 
 PANEL = "Sweep"
-Shares = flag("--shares", "A,B", "The shares to control.", PANEL, "0.1,0.25,0.5,1")
-Draws = flag("--draws", "N", "Controlled sets for each share.", PANEL, "10 at random, else 1")
-By = flag("--by", "inverter|phase", "Draw whole inverters, or single phases.", PANEL, "inverter")
-Order = flag(
-    "--order", "ORDER", "random, or nearest or farthest from the source first.", PANEL, "random"
-)
+FLAGS = {
+    "shares": flag("--shares", "A,B", "The shares to control.", PANEL, "0.1,0.25,0.5,1"),
+    "draws": flag("--draws", "N", "Controlled sets for each share.", PANEL, "10 at random, else 1"),
+    "by": flag("--by", "inverter|phase", "Draw inverters, or single phases.", PANEL, "inverter"),
+    "order": flag(
+        "--order", "ORDER", "random, or nearest or farthest from the source first.", PANEL, "random"
+    ),
+}
 
 
-@study_flags(without=("control_share", "record"))
-def sweep(
-    feeder: FeederArgument,
-    shares: Shares = None,  # type: ignore[valid-type]
-    draws: Draws = None,  # type: ignore[valid-type]
-    by: By = None,  # type: ignore[valid-type]
-    order: Order = None,  # type: ignore[valid-type]
-    scheduler: Scheduler = None,  # type: ignore[valid-type]
-    resume: Resume = None,  # type: ignore[valid-type]
-    as_json: Json = False,
-    **settings: Any,
-) -> None:
+@case_flags(FLAGS, without=("control_share", "record"))
+def sweep(feeder: FeederArgument, as_json: Json = False, **settings: Any) -> None:
     """How does the result change with the share of inverters controlled?"""
     from vc3ph.study import Study
 
-    settings |= {"shares": shares, "draws": draws, "by": by, "order": order, "scheduler": scheduler}
-    answer(Study.sweep, _show, feeder, settings, resume=bool(resume), as_json=as_json)
+    answer(Study.sweep, _show, feeder, as_json, **settings)
 
 
 def _show(result: "Sweep", summary: Mapping[str, Any]) -> None:

@@ -93,14 +93,16 @@ def hosting(shared: Shared, delivery: Delivery) -> Hosting:
             *_capacity_findings(table),
             *findings_of(outcomes, table),
         )
-        criterion = criterion_text(settings, len(baseline.widened_pu))
+        criterion = _criterion(settings, baseline)
         content = {
             "criterion": criterion,
             "nominal_load_kw": nominal_kw,
             "existing_pv_kw": _existing_kw(scenario),
             "without_new_pv": {
                 "out_percent": baseline.out_percent,
-                "customers_with_widened_band": len(baseline.widened_pu),
+                "band_widened": baseline.widened,
+                "low_pu": baseline.low_pu or settings.limits[0],
+                "high_pu_of": baseline.high_pu,
             },
             "controllers": {
                 name: _summary_entry(rows) for name, rows in table.groupby("controller", sort=False)
@@ -112,14 +114,13 @@ def hosting(shared: Shared, delivery: Delivery) -> Hosting:
     return Hosting(table, owners, criterion, saved, findings, work.folder)
 
 
-def criterion_text(settings: Settings, widened: int) -> str:
-    band = "{:g} to {:g} pu".format(*settings.limits)
+def _criterion(settings: Settings, baseline: Baseline) -> str:
+    low_pu, high_pu = baseline.low_pu or settings.limits[0], settings.limits[1]
     when = f"in at least {100 - (settings.max_out_percent or 0):g}% of the steps"
-    text = (
-        f"every customer is within {band} {when if settings.max_out_percent else 'at every step'}"
-    )
-    if widened:
-        text += f", or (for the {widened:,} outside it without new PV) no further out than before"
+    text = f"every customer is within {low_pu:g} to {high_pu:g} pu "
+    text += when if settings.max_out_percent else "at every step"
+    if baseline.high_pu:
+        text += f" ({len(baseline.high_pu):,} may go as high as they do without new PV)"
     if settings.max_curtailed_percent is not None:
         text += f", and at most {settings.max_curtailed_percent:g}% of the PV energy is curtailed"
     return text
@@ -202,14 +203,18 @@ def _summary_entry(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def _baseline_findings(baseline: Baseline) -> Iterator[Finding]:
-    if baseline.widened_pu:
+    changes = []
+    if baseline.low_pu is not None:
+        changes.append(f"the lower limit is {baseline.low_pu:g} pu, just under the lowest then")
+    if baseline.high_pu:
+        changes.append(f"{len(baseline.high_pu):,} customer node(s) may go as high as they do then")
+    if changes:
         message = (
             "with no new PV and no control, some customer is already out of band in "
             f"{baseline.out_percent:.3g}% of the steps, so by the band alone the feeder hosts "
-            f"nothing; the {len(baseline.widened_pu):,} customer node(s) concerned are held "
-            "to the range that they have then (--limits widens the band for all)"
+            f"nothing; to find the PV that makes it no worse, {' and '.join(changes)}"
         )
-        yield Finding("out-of-band-without-pv", "warning", next(iter(baseline.widened_pu)), message)
+        yield Finding("out-of-band-without-pv", "warning", None, message)
 
 
 def _capacity_findings(table: pd.DataFrame) -> Iterator[Finding]:

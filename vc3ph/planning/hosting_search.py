@@ -1,13 +1,14 @@
 """The largest PV penetration that one controller holds on one placement."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from vc3ph.clock import clock_text
+from vc3ph.errors import Finding
 from vc3ph.planning.cases import Shared
 from vc3ph.planning.hosting_trial import Baseline, Breach, Trial
 from vc3ph.simulation import fleet
@@ -60,26 +61,38 @@ class Search:
     def solve(self, shared: Shared) -> dict[str, Any]:
         recipe = shared.controllers[self.controller]
         breaches: dict[int, Breach | None] = {}
-        best: list[tuple[Scenario, Trial]] = []
+        best: Trial | None = None
 
         def passes(level: int) -> bool:
+            nonlocal best
             scenario = with_new_pv(shared.scenario, self._penetration(level), self.draw)
             trial = Trial(scenario, self.controller, recipe.make(), self.baseline)
             breaches[level] = trial.breach
-            if trial.breach is None:
-                best[:] = [(scenario, trial)]
+            best = best if trial.breach else trial
             return trial.breach is None
 
         last = math.ceil(round(self.max_penetration / self.resolution, 6))
         level = largest_passing(passes, round(FIRST_PENETRATION / self.resolution), last)
-        row = {"penetration": self._penetration(level), "pv_kw": 0.0, "limited_by": SEARCH_LIMIT}
+        answer: dict[str, Any] = {"row": {"pv_kw": 0.0}, "findings": []}
+        if best:
+            answer = _at_capacity(shared.scenario, best, self._penetration(level))
+        answer["row"] |= {"penetration": self._penetration(level), "limited_by": SEARCH_LIMIT}
         if breach := breaches.get(level + 1):
-            row |= _binding(breach) | {"fails_at": self._penetration(level + 1)}
-        answer: dict[str, Any] = {"row": row}
-        for scenario, trial in best:
-            answer |= _at_capacity(shared.scenario, scenario, trial, self._penetration(level))
-            answer["row"] = row | answer["row"]
+            answer["row"] |= _binding(breach) | {"fails_at": self._penetration(level + 1)}
+            answer["findings"] += map(asdict, self._unwatched(shared, breach))
         return answer
+
+    def _unwatched(self, shared: Shared, breach: Breach) -> Iterator[Finding]:
+        """Say so if the controller was stopped by a node that it could have been told to read."""
+        placed = with_new_pv(shared.scenario, FIRST_PENETRATION, self.draw)
+        controller = shared.controllers[self.controller].make()
+        read = {placed.nodes[k].name for k in placed.der_nodes}
+        if breach.node and breach.node not in read and getattr(controller, "watch", "") == "ders":
+            message = (
+                f"{self.controller} is limited by a customer with no controlled inverter, whose "
+                f"voltage it does not read; with --set {self.controller}.watch=customers it would"
+            )
+            yield Finding("customer-unwatched", "warning", None, message)
 
     def _penetration(self, level: int) -> float:
         return min(round(level * self.resolution, 9), self.max_penetration)
@@ -94,11 +107,10 @@ def _binding(breach: Breach) -> dict[str, Any]:
     }
 
 
-def _at_capacity(
-    existing: Scenario, scenario: Scenario, trial: Trial, penetration: float
-) -> dict[str, Any]:
+def _at_capacity(existing: Scenario, trial: Trial, penetration: float) -> dict[str, Any]:
     """The figures, overload and curtailment of the largest trial that passed."""
     assert trial.run is not None
+    scenario = trial.scenario
     owners = trial.run.curtailment.assign(bus=[inverter.bus for inverter in scenario.inverters])
     row: dict[str, Any] = trial.run.figures.flat() | {
         "pv_kw": sum(inverter.kw for inverter in scenario.inverters[len(existing.inverters) :]),

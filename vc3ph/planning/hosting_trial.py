@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from vc3ph.arrays import Flags
 from vc3ph.control.idle import Idle
 from vc3ph.control.model import Controller
 from vc3ph.errors import ConvergenceError
@@ -15,7 +16,7 @@ from vc3ph.simulation.run import Run
 from vc3ph.simulation.scenario import Scenario
 from vc3ph.simulation.timeline import Timeline
 
-UNDER, OVER = SIDES = ("undervoltage", "overvoltage")
+SIDES = ("undervoltage", "overvoltage")
 CURTAILMENT, NO_CONVERGENCE = "curtailment", "no convergence"
 # Added to a band that is widened, so that the solver's tolerance alone cannot fail a trial.
 WIDENING_SLACK_PU = 0.001
@@ -33,15 +34,21 @@ class Baseline:
 
     Attributes:
         out_percent: the share of steps with a customer outside the plain band.
-        widened_pu: the band of each customer whose own is wider than the plain one.
+        low_pu: the lower limit, if it is widened.
+        high_pu: the upper limit of each customer for whom it is widened.
         steps_out: by side and node, the steps outside the band that counts against the allowance.
         loading_limit_percent: for elements where it is not 100, the loading that is an overload.
     """
 
     out_percent: float = 0.0
-    widened_pu: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    low_pu: float | None = None
+    high_pu: Mapping[str, float] = field(default_factory=dict)
     steps_out: Mapping[tuple[int, str], int] = field(default_factory=dict)
     loading_limit_percent: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def widened(self) -> bool:
+        return self.low_pu is not None or bool(self.high_pu)
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ class Trial:
     def __init__(
         self, scenario: Scenario, name: str, controller: Controller, baseline: Baseline
     ) -> None:
-        self._scenario, self._baseline = scenario, baseline
+        self.scenario = scenario
         self._referee = referee = _Referee(scenario, baseline)
         self.run: Run | None = None
         self.breach: Breach | None = None
@@ -95,14 +102,14 @@ class Trial:
         available_kwh = self.run.inverters["available_kwh"].sum()
         return 100 * self.run.figures.curtailed_kwh / available_kwh if available_kwh else 0.0
 
-    def overload(self, new: np.ndarray) -> Overload | None:
+    def overload(self, new: Flags) -> Overload | None:
         """`new` marks the added inverter phases, which are scaled down at the worst moment."""
         referee = self._referee
         if referee.heaviest is None:
             return None
         flow, element = referee.heaviest
-        plant = self._scenario.new_plant()
-        timeline = Timeline(self._scenario, plant)
+        plant = self.scenario.new_plant()
+        timeline = Timeline(self.scenario, plant)
         for step in range(flow.step + 1):
             timeline.advance_to(step)
         bearable, too_much = 0.0, 1.0
@@ -118,25 +125,23 @@ class Trial:
 
 
 def measure_baseline(scenario: Scenario) -> Baseline:
-    """If the feeder fails the criterion as it is, each customer may stay as far out as it was."""
+    """If the feeder fails the criterion as it is, the band is widened until it passes.
+
+    The upper limit, which PV presses on, moves only for those who are above it. The lower one
+    moves for all: who sags most at the evening peak changes with every tap that ends up elsewhere.
+    """
     referee = _Referee(scenario, Baseline(), to_the_end=True)
     run = simulate(referee.watching(), "none", Idle())
     limits = {name: WORSE_OVERLOAD * percent for name, percent in referee.loading_percent.items()}
     limits = {name: percent for name, percent in limits.items() if percent > 100}
     out_percent = run.figures.customers.out_percent
     if not referee.lost:
-        return Baseline(out_percent, {}, referee.steps_out_by_name(), limits)
+        return Baseline(out_percent, None, {}, referee.steps_out_by_name(), limits)
     low_pu, high_pu = scenario.settings.limits
-    customers = run.nodes.iloc[scenario.customer_nodes]
-    widened_pu = {
-        name: (
-            least - WIDENING_SLACK_PU if least < low_pu else low_pu,
-            most + WIDENING_SLACK_PU if most > high_pu else high_pu,
-        )
-        for name, least, most in customers[["min_pu", "max_pu"]].astype(float).itertuples()
-        if least < low_pu or most > high_pu
-    }
-    return Baseline(out_percent, widened_pu, {}, limits)
+    least_pu, most_pu = run.figures.min_pu, run.nodes["max_pu"].iloc[scenario.customer_nodes]
+    lowered_pu = round(least_pu - WIDENING_SLACK_PU, 4) if least_pu < low_pu else None
+    raised_pu = most_pu[most_pu > high_pu].astype(float) + WIDENING_SLACK_PU
+    return Baseline(out_percent, lowered_pu, raised_pu.to_dict(), {}, limits)
 
 
 class _Referee:
@@ -146,8 +151,9 @@ class _Referee:
         settings = scenario.settings
         self._scenario, self._baseline, self._to_the_end = scenario, baseline, to_the_end
         self._names = [scenario.nodes[k].name for k in scenario.customer_nodes]
-        bands = [baseline.widened_pu.get(name, settings.limits) for name in self._names]
-        self._band_pu = np.array(bands).reshape(-1, 2).T.copy()
+        low_pu = [baseline.low_pu or settings.limits[0]] * len(self._names)
+        high_pu = [baseline.high_pu.get(name, settings.limits[1]) for name in self._names]
+        self._band_pu = np.array([low_pu, high_pu])
         self._outward = np.array([[-1.0], [1.0]])
         self._allowed = round((settings.max_out_percent or 0) / 100 * scenario.steps, 6)
         self._steps_out, self._worst_step = np.zeros((2, *self._band_pu.shape), int)

@@ -18,6 +18,8 @@ from vc3ph.report.style import GREY, SERIES_COLOURS
 from vc3ph.simulation.results import settings_from
 
 PANEL_HEIGHT_IN = 3.1
+# About so many fit across a panel.
+LEGEND_LETTERS = 76
 
 
 def read_saved_table(path: Path, numbers: Sequence[str], texts: Sequence[str]) -> pd.DataFrame:
@@ -51,7 +53,8 @@ def new_panel(height_in: float = PANEL_HEIGHT_IN) -> tuple[Figure, Axes]:
 def legend_below(figure: Figure) -> Figure:
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
-        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(handles), 3))
+        columns = max(LEGEND_LETTERS // (max(map(len, labels)) + 8), 1)
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns)
     return figure
 
 

@@ -42,8 +42,9 @@ def plot_hosting(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     for marker, label, chosen in (("o", "a placement", ~bound), (">", "at least", bound)):
         if chosen.any():
             colour = [colours[name] for name in solved["controller"][chosen]]
-            ax.scatter(solved["penetration"][chosen], y[chosen], 16, colour, marker, clip_on=False)
-            ax.scatter([], [], 16, GREY, marker, label=label)
+            x = solved["penetration"][chosen]
+            ax.scatter(x, y[chosen], 16, colour, marker=marker, clip_on=False)
+            ax.scatter([], [], 16, GREY, marker=marker, label=label)
     if overloaded.any():
         start, end = solved["overload_from"][overloaded], solved["penetration"][overloaded]
         ax.hlines(y[overloaded], start, end, ALARM, linewidth=0.7, zorder=0.8, label="overloaded")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -47,12 +48,12 @@ def plot_sweep(
     spreads = spread_over_draws(table)[figure]
     for name, colour in colours_of(table).items():
         spread = spreads.loc[name].dropna()
-        if figure.startswith("ders."):
+        if figure.startswith(("ders.", "effort")):
             spread = spread[spread.index > 0]
         shares, low, high = spread.index, spread["min"], spread["max"]
         ax.fill_between(shares, low, high, color=colour, alpha=0.13, linewidth=0)
         ax.vlines(shares, low, high, color=colour, linewidth=0.8, alpha=0.6)
-        line = {"markersize": 4, "linewidth": 1.5, "clip_on": False, "zorder": 3}
+        line: dict[str, Any] = {"markersize": 4, "linewidth": 1.5, "clip_on": False, "zorder": 3}
         ax.plot(shares, spread["median"], "o-", color=colour, label=plain(name), **line)
     title, label = LABELS.get(figure, ("", figure))
     ax.set(title=title, xlabel="Share controlled", ylabel=label)
