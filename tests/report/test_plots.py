@@ -14,8 +14,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from tests.report import studies
-from vc3ph import InputError
-from vc3ph.report import plots
+from vc3ph import InputError, plots
 from vc3ph.report.feeder_map import MOST_LINKS
 from vc3ph.report.style import PHASE_COLOURS, plain
 

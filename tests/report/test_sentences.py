@@ -61,7 +61,7 @@ def test_falling_short_is_told_from_the_impossible():
     ]
     assert list(feasibility_verdicts(trials)) == [
         "At the worst moments without control and with a, reactive power could have held the "
-        "controlled nodes in band. So there, a fell short.",
+        "controlled nodes in band, so a fell short.",
         "At the worst moment with a, no controller could have held every customer in band by "
         "reactive power.",
     ]

@@ -27,3 +27,10 @@ def test_a_short_series_keeps_each_step_and_its_gaps():
     edges = outline(values, values, 10)
     assert edges.time_s.tolist() == [0, 10, 10, 20, 20, 30]
     np.testing.assert_array_equal(edges.high, [1, 1, np.nan, np.nan, 3, 3])
+
+
+def test_a_year_of_like_days_has_no_stripes():
+    hours = np.arange(8760)
+    values = pd.Series(hours % 24, 3600 * hours)
+    edges = outline(values, values, 3600)
+    assert (set(edges.low), set(edges.high)) == ({0}, {23})

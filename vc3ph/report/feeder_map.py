@@ -1,5 +1,7 @@
 """The feeder from above, coloured by each bus's worst voltage."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -41,7 +43,7 @@ def feeder_map(results: Results, controller: str, ax: Axes | None = None) -> Axe
     controlled = positions.xy[np.unique(bus_of[results.nodes["controlled"]])]
     if len(controlled):
         size = 6 * fineness(20 * len(controlled))
-        look = {"ms": size, "mew": size / 7, "mfc": "none", "mec": INK, "zorder": 3}
+        look: dict[str, Any] = {"ms": size, "mew": size / 7, "mfc": "none", "mec": INK, "zorder": 3}
         ax.plot(*controlled.T, "o", label="controlled inverter", **look)
     sources = positions.xy[positions.parent == np.arange(len(positions.xy))]
     ax.plot(*sources.T, "s", ms=6, color=INK, zorder=5, label="source")
@@ -73,7 +75,7 @@ def _draw_branches(ax: Axes, results: Results, positions: Positions, worst_pu: F
             # The farther from the middle of the band, the nearer the top. A few buses out of band
             # must show even among thousands.
             severity = abs(index - len(_SHADES) // 2)
-            look = {"color": colour, "zorder": 2 + severity / 10}
+            look: dict[str, Any] = {"color": colour, "zorder": 2 + severity / 10}
             dot = 3.6 * fineness(4 * chosen.sum()) if severity > 1 else 1.7 * width
             ax.plot(*one_stroke(branches[chosen]), linewidth=width, solid_capstyle="round", **look)
             ax.plot(*positions.xy[chosen].T, "o", ms=dot, mew=0, **look)
@@ -92,6 +94,7 @@ def _draw_colour_bar(ax: Axes, edges_pu: Floats) -> None:
         format="{x:.4g}",
         extendfrac="auto",
     )
+    bar.ax.tick_params(labelsize=8)
     bar.ax.spines[:].set_visible(False)
 
 
@@ -104,18 +107,19 @@ def _link_ends(links: pd.DataFrame, bus_of: pd.Series, buses: pd.DataFrame) -> I
 
 def _draw_links(ax: Axes, positions: Positions, ends: Indices) -> None:
     """As arcs, so that a link between neighbours does not hide the line that joins them."""
-    ends = np.unique(np.sort(ends[ends[:, 0] != ends[:, 1]], axis=1), axis=0)
+    apart = np.sort(ends[ends[:, 0] != ends[:, 1]], axis=1)
+    ends = pd.DataFrame(apart).drop_duplicates().to_numpy()
     if not len(ends):
         return
     label = "link" if len(ends) <= MOST_LINKS else "some links"
-    ends = np.random.default_rng(0).permutation(ends)[:MOST_LINKS]
+    ends = ends[np.random.default_rng(0).permutation(len(ends))[:MOST_LINKS]]
     unit = 1.0 if positions.to_scale else np.maximum(positions.extent, 1)
     start, end = positions.xy[ends[:, :1]] / unit, positions.xy[ends[:, 1:]] / unit
     along = np.linspace(0, 1, 12)[:, None]
     sideways = (end - start)[..., ::-1] * (1, -1)
     arcs = unit * (start + along * (end - start) + 0.5 * along * (1 - along) * sideways)
     faint = fineness(10 * len(ends))
-    look = {"linewidth": 0.8 * faint, "alpha": 0.75 * faint, "zorder": 1.5}
+    look: dict[str, Any] = {"linewidth": 0.8 * faint, "alpha": 0.75 * faint, "zorder": 1.5}
     ax.plot(*one_stroke(arcs), color=_LINK_COLOUR, label=label, **look)
 
 
@@ -128,4 +132,5 @@ def _frame(ax: Axes, positions: Positions) -> None:
     ax.margins(0)
     if positions.to_scale:
         ax.set_aspect("equal", adjustable="datalim")
+    ax.set(xticks=[], yticks=[])
     ax.set_axis_off()

@@ -17,7 +17,6 @@ from vc3ph.report.scales import (
 from vc3ph.report.style import (
     ALARM,
     GREY,
-    INK,
     PALE,
     PHASE_COLOURS,
     SILVER,
@@ -33,23 +32,28 @@ from vc3ph.simulation.results import Results
 def voltage_over_time(
     results: Results, controller: str, ax: Axes | None = None, *, phase: str | None = None
 ) -> Axes:
-    """The range of the customers' voltages, and darker within it that of the controlled nodes.
+    """The range of the customers' voltages on each phase.
 
-    With one `phase`, the range without control lies behind in grey.
+    One `phase` alone also has the range of its controlled nodes, darker, and behind in grey its
+    range without control.
     """
     steps, letters = results[controller].steps, phases_of(results, phase)
     ax = _time_axes(results, controller, ax)
-    if phase and (baseline := _baseline(results, controller)) is not None:
-        extremes = baseline[f"customers_min_pu_{phase}"], baseline[f"customers_max_pu_{phase}"]
-        _fill(ax, results, *extremes, color=PALE, ec=SILVER, label="without control")
-    for letter in letters:
-        for scope, label, alpha in (
-            ("customers", "all customers", 0.3 if phase else 0.15),
-            ("ders", "controlled nodes", 0.7 if phase else 0.45),
-        ):
-            extremes = steps[f"{scope}_min_pu_{letter}"], steps[f"{scope}_max_pu_{letter}"]
-            label = label if phase else f"phase {letter}, {label}"
-            _fill(ax, results, *extremes, color=PHASE_COLOURS[letter], alpha=alpha, label=label)
+
+    def draw(steps: pd.DataFrame, scope: str, letter: str, **look: Any) -> None:
+        low_pu, high_pu = steps[f"{scope}_min_pu_{letter}"], steps[f"{scope}_max_pu_{letter}"]
+        _fill(ax, results, low_pu, high_pu, **look)
+
+    if phase:
+        if (baseline := _baseline(results, controller)) is not None:
+            draw(baseline, "customers", phase, fc=PALE, ec=SILVER, label="without control")
+        colour = PHASE_COLOURS[phase]
+        draw(steps, "customers", phase, color=colour, alpha=0.3, label="all customers")
+        draw(steps, "ders", phase, color=colour, alpha=0.7, label="controlled nodes")
+    else:
+        for letter in letters:
+            look = {"fc": (PHASE_COLOURS[letter], 0.1), "ec": PHASE_COLOURS[letter]}
+            draw(steps, "customers", letter, linewidth=0.9, label=f"phase {letter}", **look)
     draw_band(ax, results.settings.limits)
     set_y_scale(ax, f"Phase {phase} (pu)" if phase else "Voltage (pu)", *voltage_range_pu(results))
     return ax
@@ -60,19 +64,25 @@ def reactive_power(
 ) -> Axes:
     """The controlled inverters' total q on each phase, between its limits. Positive is injected.
 
-    The pale range spans the single inverters, each scaled so that its own limit is the total's.
+    One `phase` alone also has a pale range that spans the single inverters, each scaled so that
+    its own limit is the total's.
     """
     steps, letters = results[controller].steps, phases_of(results, phase)
     ax = _time_axes(results, controller, ax)
     letters = [letter for letter in letters if steps[f"q_share_max_{letter}"].notna().any()]
     for letter in letters:
-        colour, name = PHASE_COLOURS[letter], "" if phase else f"phase {letter}, "
+        colour = PHASE_COLOURS[letter]
         q_kvar, limit_kvar = steps[f"q_kvar_{letter}"], steps[f"kvar_limit_{letter}"]
-        spread_kvar = [limit_kvar * steps[f"q_share_{end}_{letter}"] for end in ("min", "max")]
-        _fill(ax, results, *spread_kvar, color=colour, alpha=0.25, label=f"{name}single inverters")
-        _trace(ax, results, q_kvar, color=colour, label=f"{name}total")
-        edge = {"color": ALARM if phase else colour, "linewidth": 0.8, "dashes": (4, 2)}
-        _trace(ax, results, limit_kvar, label=f"{name}limit", **edge)
+        if phase:
+            low, high = (limit_kvar * steps[f"q_share_{end}_{letter}"] for end in ("min", "max"))
+            _fill(ax, results, low, high, color=colour, alpha=0.25, label="single inverters")
+        _trace(ax, results, q_kvar, color=colour, label="total" if phase else f"phase {letter}")
+        edge: dict[str, Any] = {
+            "color": ALARM if phase else colour,
+            "linewidth": 0.8,
+            "dashes": (4, 2),
+        }
+        _trace(ax, results, limit_kvar, label="limit" if phase else f"limit of {letter}", **edge)
         _trace(ax, results, -limit_kvar, **edge)
     if not letters:
         say_instead(ax, "No inverter is controlled" + (f" on phase {phase}" if phase else ""))
@@ -90,7 +100,7 @@ def unbalance(results: Results, controller: str, ax: Axes | None = None) -> Axes
     ax = _time_axes(results, controller, ax)
     if (baseline := _baseline(results, controller)) is not None:
         _trace(ax, results, baseline["unbalance_percent"], color=SILVER, label="without control")
-    _trace(ax, results, unbalance_percent, color=INK, label="worst bus")
+    _trace(ax, results, unbalance_percent, color="#49525d", label="worst bus")
     if unbalance_percent.isna().all():
         say_instead(ax, "No customer is on a three-phase bus")
     most = greatest(run.figures.max_unbalance_percent for run in results.values())
@@ -122,14 +132,18 @@ def _baseline(results: Results, controller: str) -> pd.DataFrame | None:
     return results[UNCONTROLLED].steps if has_one else None
 
 
-def _trace(ax: Axes, results: Results, values: pd.Series, **look: Any) -> None:
+def _trace(
+    ax: Axes, results: Results, values: pd.Series, linewidth: float = 1.0, **look: Any
+) -> None:
     """A line, which visits both extremes wherever several steps share a pixel."""
     edges = outline(values, values, results.step_s)
     both = np.column_stack([edges.low[::2], edges.high[::2]]).ravel()
-    ax.plot(edges.time_s, both, **{"linewidth": 1.0} | look)
+    ax.plot(edges.time_s, both, linewidth=linewidth, **look)
 
 
-def _fill(ax: Axes, results: Results, low: pd.Series, high: pd.Series, **look: Any) -> None:
+def _fill(
+    ax: Axes, results: Results, low: pd.Series, high: pd.Series, linewidth: float = 0.5, **look: Any
+) -> None:
     edges = outline(low, high, results.step_s)
     if np.isfinite(edges.high).any():
-        ax.fill_between(edges.time_s, edges.low, edges.high, **{"linewidth": 0.5} | look)
+        ax.fill_between(edges.time_s, edges.low, edges.high, linewidth=linewidth, **look)

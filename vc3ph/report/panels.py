@@ -5,6 +5,7 @@ Margins are fixed, which aligns the panels and spares a layout engine's trial dr
 
 from collections.abc import Callable
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,7 +16,7 @@ from vc3ph.report.positions import bus_positions
 from vc3ph.report.scales import phases_of
 from vc3ph.simulation.results import Results
 
-_LEFT_IN, _RIGHT_IN, _TITLE_IN, _LEGEND_IN, _CLOCK_IN = 0.72, 0.3, 0.32, 0.25, 0.38
+_LEFT_IN, _RIGHT_IN, _TITLE_IN, _LEGEND_IN, _CLOCK_IN = 0.72, 0.3, 0.32, 0.25, 0.42
 
 
 def voltage_panel(results: Results, controller: str) -> Figure:
@@ -85,15 +86,14 @@ def _stack(
 
 def _with_legend(figure: Figure) -> Figure:
     """One line at the foot, with each label once."""
-    entries = {}
+    entries: dict[str, Artist] = {}
     for ax in reversed(figure.axes):
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     # The page's caption tells of the events, and the line has no room for them.
     entries.pop("event", None)
     if entries:
-        spacing = {"handlelength": 1.3, "handletextpad": 0.4, "columnspacing": 1.0}
-        place = {"loc": "lower center", "ncols": len(entries)}
-        for line in figure.legend(entries.values(), entries, **place, **spacing).get_lines():
+        legend = figure.legend(entries.values(), entries, loc="lower center", ncols=len(entries))
+        for line in legend.get_lines():
             line.set_linewidth(1.3)
     return figure

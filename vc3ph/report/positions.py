@@ -61,7 +61,7 @@ def _without_strays(xy: Floats) -> Floats:
 
 def _completed(given: Floats, parent: Indices, order: list[int]) -> Floats | None:
     """Put a bus that has no coordinates where its neighbour is. None if too many have none."""
-    near = np.isfinite(given).all(axis=1)
+    near = np.isfinite(given[:, 0]) & np.isfinite(given[:, 1])
     if len(np.unique(given[near], axis=0)) < 2:
         return None
     known = near.tolist()

@@ -93,11 +93,11 @@ def _verdict(possible: Mapping[str, bool], could_hold: str, could_not_hold: str)
         return f"Every run held {could_hold} in band at the moments examined."
     sentences = []
     if within_reach := [name for name in possible if possible[name]]:
+        short = [name for name in within_reach if name != UNCONTROLLED]
         sentences.append(
-            f"{_at_worst(within_reach)}, reactive power could have held {could_hold} in band."
+            f"{_at_worst(within_reach)}, reactive power could have held {could_hold} in band"
+            + (f", so {listed(short)} fell short." if short else ".")
         )
-    if short := [name for name in within_reach if name != UNCONTROLLED]:
-        sentences.append(f"So there, {listed(short)} fell short.")
     if beyond_reach := [name for name in possible if not possible[name]]:
         sentences.append(
             f"{_at_worst(beyond_reach)}, no controller could have held {could_not_hold} in band "

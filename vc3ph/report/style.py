@@ -10,7 +10,6 @@ import matplotlib.style
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
 
 from vc3ph.arrays import Floats
 
@@ -45,6 +44,7 @@ _REPORT_STYLE = {
     "axes.titlesize": 10,
     "axes.titleweight": "bold",
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,
     "axes.formatter.useoffset": False,
     "xtick.color": GREY,
     "ytick.color": GREY,
@@ -54,6 +54,9 @@ _REPORT_STYLE = {
     "ytick.labelsize": 8.5,
     "legend.fontsize": 8,
     "legend.frameon": False,
+    "legend.handlelength": 1.3,
+    "legend.handletextpad": 0.5,
+    "legend.columnspacing": 1.0,
 }
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -90,12 +93,6 @@ def plain(name: str) -> str:
         name = name[: LONGEST_LABEL - 1] + "…"
     name = "".join(c if c.isprintable() else " " for c in name).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + name if name.startswith("_") else name
-
-
-def tint(colour: str, strength: float) -> tuple[float, float, float]:
-    """A colour mixed with white: 1 is the colour itself, and 0 is white."""
-    red, green, blue = (1 - strength * (1 - part) for part in to_rgb(colour))
-    return red, green, blue
 
 
 def draw_band(ax: Axes, limits: tuple[float, float]) -> None:
