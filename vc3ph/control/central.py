@@ -186,7 +186,8 @@ def _best_on_the_way(
     def slope(length: float) -> float:
         tried = price + length * direction
         inverters.answer(rows, tried)
-        return direction @ (offset + inverters.voltage_change(rows) - problem.softness * tried)
+        excess = offset + inverters.voltage_change(rows) - problem.softness * tried
+        return float(direction @ excess)
 
     flat = 0.01 * TOLERANCE_PU_SQUARED * np.abs(direction).max()
     if slope(1) > -flat or slope(0) <= 0:

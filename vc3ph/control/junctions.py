@@ -8,6 +8,7 @@ where I is the current injected at and below the bus. The blocks span all its co
 is exact across phases, and through regulators and transformers of any connection.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,7 +48,7 @@ class _Buses:
     depth: Indices
     width: Indices
 
-    def levels(self) -> list[Indices]:
+    def levels(self) -> Sequence[Indices]:
         """The buses at each depth, from the sources outwards."""
         order = np.argsort(self.depth, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.depth[order])) + 1)[1:]

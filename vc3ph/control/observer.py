@@ -34,7 +34,7 @@ class Observer:
     def __init__(self, meters: tuple[str, ...], model: GridModel, smoothing: float) -> None:
         self._meters, self._names = meters, model.names
         self._smoothing, self._variance = smoothing, model.impairments.noise_pu**2
-        self._readings = np.zeros(len(meters))
+        self._readings: Floats = np.zeros(len(meters))
         self.v_squared: Floats = np.zeros(len(meters))
         self.q_kvar: Floats = np.zeros(len(model.names))
         self.p_kw: Floats = np.zeros(len(model.names))

@@ -30,7 +30,7 @@ class Post:
         return (PATIENCE_STEPS + 1) * self.sweeps
 
     def draw_delays(self) -> Indices:
-        """Sweeps × channels: the steps that each message takes. A lost one outlasts all patience."""
+        """Sweeps × channels: the steps that each message takes. A lost one is never in time."""
         shape, bad = (self.sweeps, self._due.shape[1]), self._impairments
         delay = self._random.integers(bad.link_delay_steps + 1, size=shape)
         return np.where(self._random.random(shape) < bad.link_loss, PATIENCE_STEPS + 1, delay)

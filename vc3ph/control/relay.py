@@ -70,6 +70,7 @@ class Relay:
         self.watches_customers = self.watch == "customers"
 
     def start(self, model: GridModel) -> None:
+        self._prices: _Prices
         self._steps = self._messages = self._hops = 0
         self._set_up(model)
         self._resume_from(np.zeros(len(self._problem.meters)))

@@ -106,11 +106,12 @@ class _Steps:
         self.rows += [(target + i, source + i, 1, channel) for i in range(width)]
 
     def finished(self) -> Sweep:
-        target, source, weight, channel = (
-            np.array([row[column] for row in self.rows], kind)
-            for column, kind in enumerate((np.uint32, np.uint32, complex, np.int32))
-        )
-        return Sweep(target, source, weight, channel, self.meters, self.values)
+        def column(index: int, kind: type) -> np.ndarray:
+            return np.array([row[index] for row in self.rows], kind)
+
+        # Unsigned indices spare the compiled loop a test for negative ones.
+        steps = column(0, np.uint32), column(1, np.uint32), column(2, complex), column(3, np.int32)
+        return Sweep(*steps, self.meters, self.values)
 
 
 @compiled
