@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -93,3 +94,12 @@ def test_curtailment_removes_the_days_overvoltage_for_centrals_energy(day, scena
     )
     assert overvoltage(relay) <= 0.05 * overvoltage(none)
     assert relay.figures.curtailed_kwh == pytest.approx(central.figures.curtailed_kwh, rel=0.05)
+
+
+@pytest.mark.parametrize("feeder", ["ieee13", "ieee34", "ieee37"])
+def test_on_a_random_placement_it_beats_no_control(feeder):
+    sun = np.sin(np.linspace(0, np.pi, 300))
+    ramp = pd.DataFrame({"time": 6 * np.arange(300), "load": 1 - 0.6 * sun, "pv": sun})
+    study = Study(feeder, profiles=ramp, pv_share=0.6, seed=5, regulators="locked")
+    excess = study.run(["none", "relay"], feasibility=False).summary["ders.mean_excess_pu"]
+    assert excess["relay"] < excess["none"]

@@ -86,6 +86,25 @@ class Relay:
         seen.read(reading)
         tree.begin_step(reading.failed_links)
         offer = self._offer(reading, problem.curtailment) if problem.curtailment else None
+        if not offer and self._at_rest():
+            q_kvar, p_kw = seen.q_kvar, seen.p_kw
+            tree.sweeps += 2  # The round that finds this out is still sent.
+        else:
+            q_kvar, p_kw = self._run_rounds(reading, offer)
+        self._count_messages()
+        if offer:
+            return offer.set_points(*self._damper.follow(q_kvar, offer.sun_kw - p_kw))
+        q_kvar, _ = self._damper.follow(q_kvar, np.zeros(len(q_kvar)))
+        return np.minimum(np.maximum(q_kvar, -reading.kvar_limit), reading.kvar_limit)
+
+    @property
+    def communication(self) -> Communication:
+        nodes, steps = self._problem.nodes, max(self._steps, 1)
+        links = tuple((nodes[near], nodes[far]) for near, far in self._tree.links.tolist())
+        return Communication(links, self._messages / steps, self._hops / steps)
+
+    def _run_rounds(self, reading: Reading, offer: Offer | None) -> tuple[Floats, Floats]:
+        problem, tree, seen = self._problem, self._tree, self._observer
         gain, shrink = self._pace_when_broken if tree.broken else self._pace
         s, limits = gain * self._safe_step, (problem.softness, problem.low, problem.high)
 
@@ -104,18 +123,13 @@ class Relay:
             q_kvar, p_kw, cost = self._answer(reading, offer)
             if tree.reliable and distance < SETTLED and not overpriced:
                 break
+        return q_kvar, p_kw
 
-        self._count_messages()
-        if offer:
-            return offer.set_points(*self._damper.follow(q_kvar, offer.sun_kw - p_kw))
-        q_kvar, _ = self._damper.follow(q_kvar, np.zeros(len(q_kvar)))
-        return np.minimum(np.maximum(q_kvar, -reading.kvar_limit), reading.kvar_limit)
-
-    @property
-    def communication(self) -> Communication:
-        nodes, steps = self._problem.nodes, max(self._steps, 1)
-        links = tuple((nodes[near], nodes[far]) for near, far in self._tree.links.tolist())
-        return Communication(links, self._messages / steps, self._hops / steps)
+    def _at_rest(self) -> bool:
+        """Whether a round would carry nothing but zeros, and change nothing."""
+        prices, seen, problem = self._prices, self._observer, self._problem
+        state = prices.price, prices.y, prices.pull_of_y, seen.q_kvar, seen.v_squared
+        return self._tree.reliable and _all_quiet(*state, problem.low, problem.high)
 
     def _answer(self, reading: Reading, offer: Offer | None) -> tuple[Floats, Floats, Floats]:
         """Each inverter's best q and p at the prices y, and their cost to it."""
@@ -171,6 +185,16 @@ class Relay:
         self._steps += 1
         self._messages += 2 * len(tree.links) * tree.sweeps
         self._hops += 2 * tree.depth * tree.sweeps
+
+
+@compiled
+def _all_quiet(
+    price: Floats, y: Floats, pull: Phasors, q_kvar: Floats, v: Floats, low: float, high: float
+) -> bool:
+    for i in range(len(v)):
+        if price[i] or y[i] or not low <= v[i] <= high:
+            return False
+    return not (pull.any() or q_kvar.any())
 
 
 @compiled
