@@ -46,6 +46,7 @@ def answer(
     **settings: Any,
 ) -> None:
     """`ask` is a method of `Study`, and `show` prints its result and summary."""
+    from vc3ph.planning.hosting import ABOUT_RUN_PV
     from vc3ph.simulation.folder import read_summary
     from vc3ph.study import Study
 
@@ -60,7 +61,7 @@ def answer(
 
             study = Study(feeder, **settings)
             # The model's findings should not wait for a long study to end.
-            early = [f for f in study.findings if f.code != "default-pv"]
+            early = [f for f in study.findings if f.code not in ABOUT_RUN_PV]
             console.print_findings(early)
             given, report = study.settings, not study.settings.no_report
             out = None if resume and not given.out else console.out_folder(given)

@@ -40,7 +40,7 @@ COLUMNS: dict[str, Any] = {
 }
 OWNER_COLUMNS = ["inverter", "bus", "available_kwh", "curtailed_kwh", "own_percent", "share"]
 # About the inverters that `run` would have chosen, which a hosting study leaves out.
-_ABOUT_OTHER_PV = ("default-pv", "pv-settings-set-aside", "wye-on-three-wire")
+ABOUT_RUN_PV = ("default-pv", "pv-settings-set-aside", "wye-on-three-wire")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +147,7 @@ def _before_new_pv(scenario: Scenario) -> Scenario:
     if settings.ders:
         return replace(scenario, settings=settings.model_copy(update=resolved))
     resolved |= {"pv_share": settings.pv_share or DEFAULT_PV_SHARE, "pv_penetration": None}
-    findings = tuple(f for f in scenario.findings if f.code not in _ABOUT_OTHER_PV)
+    findings = tuple(f for f in scenario.findings if f.code not in ABOUT_RUN_PV)
     settings = settings.model_copy(update=resolved)
     return replace(scenario, settings=settings, inverters=(), findings=findings)
 

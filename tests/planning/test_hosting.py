@@ -1,0 +1,176 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from opendssdirect import dss
+
+import vc3ph
+from tests.planning import village
+from vc3ph.clock import clock_text
+from vc3ph.planning.hosting_search import largest_passing
+
+DAY = village.day()
+NODES = [f"{bus}.{phase}" for bus, phase in village.LOADS_KW]
+
+
+def placement(master, seed):
+    """The inverters that `run` draws for a penetration of 1."""
+    return vc3ph.Study(master, profiles=DAY, pv_penetration=1, seed=seed).ders
+
+
+def plain_day(master, ders, penetration):
+    """From a plain OpenDSS loop: step × customer voltages, and the first line's highest current."""
+    engine = dss.NewContext()
+    engine.Commands(master.read_text(encoding="utf-8") + "\nSet Tolerance=1e-8 MaxIterations=99")
+    for pv in ders.itertuples():
+        node = f"{pv.bus}.{'abc'.index(pv.phases) + 1}"
+        engine.Text.Command(f"New Generator.{pv.name} bus1={node} phases=1 kv=2.402 vmaxpu=2 pf=1")
+    voltages, amps = [], []
+    for load, sun in zip(DAY["load"], DAY["pv"], strict=True):
+        for pv in ders.itertuples():
+            engine.Text.Command(f"Edit Generator.{pv.name} kw={pv.kw * penetration * sun} kvar=0")
+        engine.Solution.LoadMult(load)
+        engine.Solution.Solve()
+        assert engine.Solution.Converged()
+        by_node = dict(
+            zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True)
+        )
+        voltages.append([by_node[name] for name in NODES])
+        for line in engine.Lines.AllNames():
+            engine.Lines.Name(line)
+            amps.append(max(engine.CktElement.CurrentsMagAng()[::2]))
+    return np.array(voltages), max(amps)
+
+
+def plain_scan(holds, step):
+    """Raise the PV a step at a time, until the next step fails."""
+    return round(step * next(level for level in range(200) if not holds(step * (level + 1))), 9)
+
+
+@given(st.integers(0, 120), st.integers(0, 40), st.integers(1, 100))
+def test_the_search_finds_the_last_level_that_passes_in_few_trials(threshold, first, last):
+    tried = []
+
+    def passes(level):
+        tried.append(level)
+        return level <= threshold
+
+    assert largest_passing(passes, first, last) == min(threshold, last)
+    assert len(set(tried)) == len(tried) <= 14
+    assert 1 <= min(tried) <= max(tried) <= last
+
+
+@pytest.mark.parametrize("allowed", [0, 12])
+def test_capacity_and_what_binds_agree_with_a_plain_opendss_scan(tmp_path, allowed):
+    master = village.write_master(tmp_path, source_pu=1.02)
+    study = vc3ph.Study(master, profiles=DAY, seed=4)
+    result = study.hosting("none", draws=2, max_out_percent=allowed, resolution=0.1)
+    assert not result.findings
+    assert result.table["penetration"].nunique() == 2
+    for row in result.table.itertuples():
+        ders = placement(master, row.seed)
+
+        def holds(penetration, ders=ders):
+            return (abs(plain_day(master, ders, penetration)[0] - 1) > 0.05).any(1).sum() <= allowed
+
+        assert row.penetration == plain_scan(holds, 0.1) > 0
+        assert row.pv_kw == pytest.approx(row.penetration * sum(village.LOADS_KW.values()))
+        beyond = plain_day(master, ders, row.fails_at)[0]
+        step = [clock_text(time_s) for time_s in DAY["time"]].index(row.binding_time)
+        assert (row.limited_by, row.binding_node) == ("overvoltage", NODES[beyond[step].argmax()])
+        assert row.binding_pu == pytest.approx(beyond[step].max(), abs=1e-4)
+
+
+def test_a_controller_hosts_more_and_run_confirms_both_sides_of_its_answer(tmp_path):
+    master = village.write_master(tmp_path, source_pu=1.02)
+    given = {"profiles": DAY, "noise": 0.0005, "control_share": 0.75}
+    table = vc3ph.Study(master, **given).hosting("none,voltvar", draws=2).table
+    idle, found = table.iloc[2], table.iloc[3]
+    assert found["penetration"] > idle["penetration"]
+    at, above = (
+        vc3ph.Study(master, **given, seed=found["seed"], pv_penetration=found[column])
+        .run("voltvar", feasibility=False)["voltvar"]
+        .figures
+        for column in ("penetration", "fails_at")
+    )
+    assert at.customers.out_percent <= 1 < above.customers.out_percent
+    assert at.effort == found["effort"]
+
+
+def test_a_failing_trial_ends_early(tmp_path):
+    lengths = []
+
+    class Counter:
+        def start(self, model):
+            lengths.append(0)
+
+        def step(self, reading):
+            lengths[-1] += 1
+            return 0 * reading.q_kvar
+
+    vc3ph.Study(village.write_master(tmp_path, 1.02), profiles=DAY).hosting(Counter, draws=1)
+    assert max(lengths) == len(DAY) > 2 * min(lengths)
+
+
+@pytest.mark.parametrize("source_pu", [0.98, 1.06])
+def test_a_feeder_already_out_of_band_hosts_what_makes_it_no_worse(tmp_path, source_pu):
+    master = village.write_master(tmp_path, source_pu)
+    result = vc3ph.Study(master, profiles=DAY).hosting("none", draws=1, resolution=0.1)
+    ders = placement(master, 0)
+    before = plain_day(master, ders, 0)[0]
+    low = before.min() - 0.001 if before.min() < 0.95 else 0.95
+    high = np.where(before.max(0) > 1.05, before.max(0) + 0.001, 1.05)
+
+    def holds(penetration):
+        after = plain_day(master, ders, penetration)[0]
+        return ((after < low) | (after > high)).any(1).sum() <= 1
+
+    assert result.table["penetration"][0] == plain_scan(holds, 0.1)
+    (finding,) = result.findings
+    assert f"out of band in {(abs(before - 1) > 0.05).any(1).sum()}% of" in finding.message
+    assert ("may go as high" if source_pu > 1 else f"within {low:.3f}"[:-1]) in result.criterion
+
+
+def test_an_overload_that_comes_first_is_named_with_its_penetration(tmp_path):
+    master = village.write_master(tmp_path, amps=220)
+    result = vc3ph.Study(master, profiles=DAY, limits=(0.9, 1.1)).hosting("none", draws=1)
+    row, ders = result.table.iloc[0], placement(master, 0)
+    assert row["overloaded"].startswith("line.to_")
+    assert row["overload_from"] < row["penetration"]
+    assert plain_day(master, ders, row["overload_from"])[1] == pytest.approx(220, rel=0.03)
+    at_capacity_amps = plain_day(master, ders, row["penetration"])[1]
+    assert row["loading_percent"] == pytest.approx(at_capacity_amps / 2.2, rel=0.03)
+    assert [finding.code for finding in result.findings] == ["overloaded-first"]
+
+
+def test_inverters_that_are_there_already_take_up_room(tmp_path):
+    master = village.write_master(tmp_path, source_pu=1.02)
+    there = vc3ph.Study(master, profiles=DAY, pv_penetration=0.2).ders
+    empty, half_full = (
+        vc3ph.Study(master, profiles=DAY, ders=ders).hosting("none", draws=1).table["penetration"]
+        for ders in (None, there)
+    )
+    assert half_full[0] == pytest.approx(empty[0] - 0.2)
+
+
+def test_the_end_of_the_search_is_a_lower_bound(tmp_path):
+    study = vc3ph.Study(village.write_master(tmp_path, source_pu=1.02), profiles=DAY)
+    result = study.hosting("none", draws=1, max_penetration=0.22)
+    assert list(result.table.loc[0, ["penetration", "limited_by"]]) == [0.22, "search limit"]
+    assert [finding.code for finding in result.findings] == ["search-limit"]
+
+
+def test_curtailment_is_shown_by_owner_and_can_be_bounded(tmp_path):
+    given = {"profiles": DAY, "limits": (0.9, 1.1)}
+    master = village.write_master(tmp_path, 1.04)
+    study = vc3ph.Study(master, **given, curtail=True)
+    free, bounded = (study.hosting("voltvar", draws=1, max_curtailed_percent=p) for p in (None, 2))
+    row, owners = free.table.iloc[0], free.curtailment
+    assert owners["curtailed_kwh"].sum() == pytest.approx(row["curtailed_kwh"])
+    assert owners["share"].sum() == pytest.approx(1)
+    sun_kwh = row["pv_kw"] * DAY["pv"].sum() * 6 / 3600
+    assert row["curtailed_percent"] == pytest.approx(100 * row["curtailed_kwh"] / sun_kwh)
+    assert 0 < bounded.table["curtailed_percent"][0] <= 2 < row["curtailed_percent"]
+    assert bounded.table["limited_by"][0] == "curtailment"
+    with pytest.raises(vc3ph.InputError, match="needs --curtail"):
+        vc3ph.Study(master, **given).hosting(max_curtailed_percent=2)
