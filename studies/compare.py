@@ -12,6 +12,7 @@ CONTROLLERS = [
     *("none", "voltvar", "local-integral", "local-dual", "local-gradient", "neighbour-dual"),
     *("optdist-paper", "optdist", "relay", "central"),
 ]
+TRACKING = {"optdist-paper": {"tuned_for": "tracking"}}
 IMPAIRMENTS = {
     "`--noise 0.002`": {"noise": 0.002},
     "`--delay 5`": {"delay": 5},
@@ -40,7 +41,12 @@ def every_scenario(data: Path, steps: int | None) -> str:
     rows = []
     for name in SCENARIOS:
         summary = scenario(data, name, steps=steps).run(CONTROLLERS, feasibility=False).summary
-        rows += [[name, f"`{c}`", *cells(row, list(COLUMNS))] for c, row in summary.iterrows()]
+        summary = summary.rename(index="`{}`".format)
+        tracking = scenario(data, name, steps=steps, options=TRACKING)
+        variant = tracking.run("optdist-paper", feasibility=False).summary.iloc[0]
+        labelled = list(summary.iterrows())
+        labelled.insert(CONTROLLERS.index("optdist"), ("`optdist-paper`, tracking", variant))
+        rows += [[name, label, *cells(row, list(COLUMNS))] for label, row in labelled]
     return markdown(["Scenario", "Controller", *COLUMNS], rows, 2)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -32,7 +32,7 @@ from vc3ph.simulation.results import Results, open_results, run_folder_name, wri
 from vc3ph.simulation.runner import able_to_serve, run_all
 from vc3ph.simulation.scenario import Scenario
 
-Table = str | os.PathLike[str] | pd.DataFrame
+Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 # A name, "package.module:Class", a class or an object.
 Choice = str | type | Controller
 Choices = Choice | Iterable[Choice] | Mapping[str, Choice]

@@ -125,7 +125,5 @@ def _require_phases(inverter: Inverter, bus: Bus, numbers: Sequence[int]) -> Non
     if absent := [LETTERS[n - 1] for n in numbers if n not in bus.phases]:
         present = ", ".join(LETTERS[n - 1] if n <= 3 else f"node {n}" for n in bus.phases)
         legs = " (the legs of a split-phase service)" if bus.split_phase else ""
-        raise _refusal(
-            inverter,
-            f'bus "{bus.name}" has no phase {" or ".join(absent)}; use what it has: {present}{legs}',
-        )
+        problem = f'bus "{bus.name}" has no phase {" or ".join(absent)}'
+        raise _refusal(inverter, f"{problem}; use what it has: {present}{legs}")

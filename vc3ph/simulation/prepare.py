@@ -153,8 +153,9 @@ def _pv_system_findings(
             power_factors.append(engine.PVsystems.pf())
         if controls or any(abs(factor) != 1 for factor in power_factors):
             message = (
-                f"{len(replaced):,} PVSystem element(s) run as the study's inverters, so the model's "
-                "own power factors and inverter controls are set aside; `none` is unity power factor"
+                f"{len(replaced):,} PVSystem element(s) run as the study's inverters, so the "
+                "model's power factors and inverter controls are set aside; without control they "
+                "run at unity power factor"
             )
             yield Finding("pv-settings-set-aside", "warning", f"pvsystem.{replaced[0]}", message)
 
