@@ -109,15 +109,15 @@ def _place_into(
         budget = scenario.settings.budget
         found = search.fewest() if budget is None else search.best(budget)
         entry = _entry(scenario, bench, found)
-    closed_loop(controlling(scenario, np.flatnonzero(found.chosen).tolist()), folder)
+    closed_loop(controlling(scenario, bench.candidates[found.chosen].tolist()), folder)
     of_the_run = {key: value for key, value in read_summary(folder).items() if key != "kind"}
     (folder / "summary.json").unlink()
     write_summary(folder, "place", {"placement": entry} | of_the_run)
 
 
 def _bench(scenario: Scenario, progress: Progress) -> Bench:
-    if not scenario.phases:
-        raise InputError("there is no inverter to choose from; list some with --ders")
+    if not any(phase.kvar_max for phase in scenario.phases):
+        raise InputError("no inverter has reactive power to give; set some kvar_max above 0")
 
     def tell(done: int) -> None:
         progress("without control", done, scenario.steps)
@@ -145,7 +145,7 @@ def _entry(scenario: Scenario, bench: Bench, found: Found) -> dict[str, Any]:
     ]
     tightest = min(reaches.values(), key=lambda reach: reach.margin_pu)
     return {
-        "controlled": [scenario.phases[k].name for k in np.flatnonzero(found.chosen)],
+        "controlled": [scenario.phases[k].name for k in bench.candidates[found.chosen]],
         "feasible": bool(found.goal_pu >= 0),
         # The goal was shown to be reached; a second solve may differ by the engine's tolerance.
         "margin_pu": max(tightest.margin_pu, found.goal_pu),

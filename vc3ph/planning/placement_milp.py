@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from vc3ph.arrays import Flags, Floats
+from vc3ph.arrays import Flags, Floats, Indices
 from vc3ph.planning.margin_lp import SCALE, add_rows, new_solver
 from vc3ph.planning.moments import Moment
 from vc3ph.planning.reach import Reach, Task
@@ -46,11 +46,12 @@ class Cut:
     gain_pu: Floats
 
     @classmethod
-    def of(cls, moment: Moment, task: Task, reach: Reach) -> "Cut":
+    def of(cls, moment: Moment, task: Task, reach: Reach, candidates: Indices) -> "Cut":
         plan, flow = reach.plan, reach.flow
         mean_pu = plan.weights @ task.margins_pu(flow)[plan.binding]
         gain_pu = flow.kvar_limit * np.abs(plan.pu_per_kvar)
-        return cls(moment, task.usable, float(mean_pu - plan.pu_per_kvar @ flow.q_kvar), gain_pu)
+        base_pu = float(mean_pu - plan.pu_per_kvar @ flow.q_kvar)
+        return cls(moment, task.usable[candidates], base_pu, gain_pu[candidates])
 
     def at(self, chosen: Flags) -> float:
         return self.base_pu + float(self.gain_pu @ chosen)

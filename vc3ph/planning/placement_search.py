@@ -35,7 +35,7 @@ class Search:
 
     def __init__(self, bench: Bench, seconds: float) -> None:
         self._bench, self._deadline = bench, time.monotonic() + seconds
-        self._nobody = np.zeros(bench.size, bool)
+        self._nobody = np.zeros(len(bench.candidates), bool)
 
     def fewest(self) -> Found:
         """If even every phase cannot hold the band, the fewest that come as near as they all do."""
@@ -58,7 +58,7 @@ class Search:
     def best(self, count: int) -> Found:
         """The set of that size with the widest margin at its worst step."""
         self._bench.margin_pu(self._nobody, -np.inf, np.inf)
-        chosen = grown(self._bench.cuts, self._nobody, min(count, self._bench.size))
+        chosen = grown(self._bench.cuts, self._nobody, min(count, len(self._nobody)))
         while True:
             chosen, margin_pu, most_pu = self._widened(chosen, MOST_PROPOSALS)
             if not self._bench.holds(chosen, _just_under(margin_pu), every_step=False):
@@ -90,7 +90,7 @@ class Search:
         """Add phases greedily until the set holds."""
         bench = self._bench
         while bench.margin_pu(chosen, goal_pu, goal_pu) < goal_pu and not chosen.all():
-            chosen = grown(bench.cuts, chosen, bench.size, goal_pu)
+            chosen = grown(bench.cuts, chosen, len(chosen), goal_pu)
         return chosen
 
     def _one_fewer(self, best: Flags, goal_pu: float) -> Flags | None:

@@ -31,7 +31,7 @@ from vc3ph.report.thinning import outline
 from vc3ph.report.time_axis import draw_time_axis
 
 # Rings within rings, so that each phase of one bus can be seen.
-MARKER_SIZES = {"a": 11.0, "b": 8.0, "c": 5.0}
+MARKER_SIZES = {"a": 13.0, "b": 9.5, "c": 6.0}
 
 
 def plot_placement(placement: Placement, ax: Axes | None = None) -> Axes:
@@ -53,9 +53,9 @@ def plot_placement(placement: Placement, ax: Axes | None = None) -> Axes:
     for phase, members in chosen.groupby("phase"):
         size = MARKER_SIZES[str(phase)] * fineness(10 * len(chosen))
         places, colour = xy.loc[members["node"]].to_numpy().T, PHASE_COLOURS[str(phase)]
-        ax.plot(*places, "o", ms=size, color=colour, mec="white", mew=0.6, label=f"phase {phase}")
+        ax.plot(*places, "o", ms=size, color=colour, mew=0, label=f"phase {phase}")
     binding = xy.loc[placement.binding].to_numpy().T
-    ax.plot(*binding, "D", ms=10, mfc="none", mec=ALARM, mew=1, label="node that binds")
+    ax.plot(*binding, "D", ms=12, mfc="none", mec=ALARM, mew=1, label="node that binds")
     if positions.to_scale:
         ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()

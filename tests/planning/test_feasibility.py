@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+
+import vc3ph
+from tests.plain import DERS, sunrise, write_village
+from tests.planning.small_feeder import HOURS, Judge, random_ders, write_hamlet
+from vc3ph.control.registry import make_controller
+from vc3ph.errors import ConvergenceError
+from vc3ph.grid.plant import Plant
+from vc3ph.planning.feasibility import feasibility_table
+from vc3ph.planning.moments import Moments, Replay
+from vc3ph.simulation.loop import simulate
+from vc3ph.study import checked_scenario
+
+LIMITS = (0.975, 1.025)
+CAPACITOR_CONTROL = (
+    "New CapControl.bank capacitor=bank element=line.tail type=voltage ptratio=60 on=119 off=125"
+)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_margins_agree_with_a_nonlinear_solver_on_plain_opendss(tmp_path, seed):
+    master, ders = write_hamlet(tmp_path), random_ders(seed, 7)
+    ders["controllable"] = ["yes"] * 4 + ["no"] * 3
+    table = vc3ph.Study(master, ders=ders, profiles=HOURS, limits=LIMITS).feasibility()
+    assert set(table["scope"]) == {"ders", "customers"}
+    judge = Judge(master, ders)
+    chosen = judge.ders.index[:4]
+    for row in table.itertuples():
+        nodes = judge.node[chosen].tolist() if row.scope == "ders" else judge.customers
+        moment = HOURS["load"][row.step], HOURS["pv"][row.step], LIMITS, nodes
+        assert row.uncontrolled_margin_pu == pytest.approx(judge.margin_pu([], *moment), abs=1e-4)
+        assert row.margin_pu == pytest.approx(judge.margin_pu(chosen, *moment), abs=1e-4)
+        # The nodes that bind would set the same margin on their own.
+        binding = row.binding.split(",")
+        assert set(binding) <= set(nodes)
+        alone_pu = judge.margin_pu(chosen, *moment[:3], binding)
+        assert row.margin_pu == pytest.approx(alone_pu, abs=2e-4)
+
+
+def test_each_controllers_worst_moment_is_examined_without_a_run_of_none(tmp_path):
+    study = vc3ph.Study(write_village(tmp_path), ders=DERS, profiles=sunrise(), limits=LIMITS)
+    results = study.run(["voltvar", "optdist"])
+    table = results.feasibility.query("scope == 'customers'").set_index("step")
+    for name, run in results.items():
+        highest_pu = run.steps.filter(like="customers_max_pu").max(axis=1).to_numpy()
+        row = table.loc[highest_pu.argmax()]
+        assert name in row["worst_for"].split(",")
+        assert row["uncontrolled_margin_pu"] <= row["margin_pu"] <= row["bound_pu"]
+
+
+def test_any_step_replays_with_its_taps_capacitors_and_events(tmp_path):
+    events = [
+        {"time": 300, "open": "line.spur"},
+        {"time": 420, "drop": "ridge"},
+        {"time": 600, "close": "line.spur"},
+    ]
+    master = write_village(tmp_path, CAPACITOR_CONTROL)
+    scenario = checked_scenario(master, ders=DERS, profiles=sunrise(150), events=events)
+    run = simulate(scenario, "voltvar", make_controller("voltvar", None), tmp_path / "run")
+    assert run.figures.tap_changes
+    assert run.figures.capacitor_changes
+    replay, moments = Replay(scenario), Moments(run)
+    for step in np.random.default_rng(0).permutation(150):
+        flow = replay.plant_at(moments[step]).solve(step, run.q_kvar.iloc[step].to_numpy())
+        np.testing.assert_allclose(flow.voltage_pu, run.voltage_pu.iloc[step], atol=1e-4)
+
+
+def test_the_tangent_matches_finite_differences(tmp_path):
+    scenario = checked_scenario(
+        write_village(tmp_path), ders=DERS, profiles=sunrise(), regulators="locked"
+    )
+    plant, nodes = scenario.new_plant(), scenario.customer_nodes
+    limit_kvar = plant.solve(20).kvar_limit
+    tangent = plant.tangent(nodes)
+    rows = tangent.rows(np.arange(len(nodes)))
+    for q_kvar in np.diag(limit_kvar / 8):
+        up, down = (plant.solve(20, sign * q_kvar).voltage_pu[nodes] for sign in (1, -1))
+        np.testing.assert_allclose(rows @ q_kvar, (up - down) / 2, rtol=0.02, atol=3e-5)
+        np.testing.assert_allclose(tangent.change_pu(q_kvar), rows @ q_kvar, atol=1e-9)
+
+
+def test_without_a_controlled_inverter_nothing_more_can_be_reached(tmp_path):
+    study = vc3ph.Study(write_village(tmp_path), ders=DERS, profiles=sunrise(), control_share=0)
+    table = study.feasibility()
+    assert set(table["scope"]) == {"customers"}
+    np.testing.assert_allclose(table["margin_pu"], table["uncontrolled_margin_pu"], atol=1e-4)
+
+
+def test_reactive_power_that_collapses_the_voltage_is_backed_away_from(tmp_path):
+    master, ders = write_hamlet(tmp_path), random_ders(0, 2).assign(kva=1e5)
+    table = vc3ph.Study(master, ders=ders, profiles=HOURS, limits=LIMITS).feasibility()
+    assert (table["margin_pu"] > table["uncontrolled_margin_pu"] + 1e-3).all()
+
+
+def test_a_moment_that_does_not_converge_is_left_out(tmp_path, monkeypatch):
+    scenario = checked_scenario(
+        write_hamlet(tmp_path), ders=random_ders(1, 7), profiles=HOURS, limits=LIMITS
+    )
+    runs = [simulate(scenario, "none", make_controller("none", None))]
+    assert set(feasibility_table(scenario, runs)["step"]) == {0, 2}
+    solve = Plant.solve
+
+    def fail_at_noon(plant, step, *set_points):
+        if step == 0:
+            raise ConvergenceError("no solution")
+        return solve(plant, step, *set_points)
+
+    monkeypatch.setattr(Plant, "solve", fail_at_noon)
+    assert set(feasibility_table(scenario, runs)["step"]) == {2}
