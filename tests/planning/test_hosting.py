@@ -160,6 +160,20 @@ def test_the_end_of_the_search_is_a_lower_bound(tmp_path):
     assert [finding.code for finding in result.findings] == ["search-limit"]
 
 
+def test_a_trial_that_does_not_converge_fails_and_says_so(tmp_path):
+    study = vc3ph.Study(village.write_master(tmp_path), profiles=DAY, limits=(0.1, 2), pv_share=0.1)
+    result = study.hosting("none", draws=1, resolution=1, max_penetration=20)
+    row = result.table.iloc[0]
+    assert (row["limited_by"], row["error"]) == ("no convergence", "")
+    assert 0 < row["penetration"] < row["fails_at"] <= 20
+    assert "search-not-converged" in [finding.code for finding in result.findings]
+
+
+def test_steps_without_sun_are_warned_of(tmp_path):
+    study = vc3ph.Study(village.write_master(tmp_path, source_pu=1.02), steps=5)
+    assert study.hosting("none", draws=1).findings[0].code == "little-sun"
+
+
 def test_curtailment_is_shown_by_owner_and_can_be_bounded(tmp_path):
     given = {"profiles": DAY, "limits": (0.9, 1.1)}
     master = village.write_master(tmp_path, 1.04)

@@ -33,6 +33,16 @@ def test_every_row_is_what_a_run_of_its_set_gives(study, tmp_path):
         pd.testing.assert_frame_equal(swept, expected, rtol=1e-12, atol=1e-12)
 
 
+def test_dead_nodes_count_in_no_set_of_the_one_run_without_control(tmp_path):
+    events = [{"time": "08:22", "open": "line.to_far"}, {"time": "08:24", "close": "line.to_far"}]
+    study = village.study(tmp_path, events=events)
+    row = study.sweep("none", shares=[0.25], order="farthest").table.iloc[0]
+    voltage_pu = study.run("none", feasibility=False)["none"].voltage_pu["far.3"]
+    assert voltage_pu.isna().sum() == 20
+    out = (voltage_pu < 0.96) | (voltage_pu > 1.03)
+    assert row["ders.out_percent"] == pytest.approx(100 * out.mean()) != 0
+
+
 def test_draws_are_nested_and_the_first_is_that_of_control_share(study, tmp_path):
     result = study.sweep("none", shares=[1, 0.5, 0.25], draws=6)
     for draw in range(6):

@@ -61,7 +61,7 @@ def _cells(result: "Hosting", name: str, entry: Mapping[str, Any]) -> Iterator[t
     yield "Draws overloaded first", str(sum(entry["overloaded"].values()))
     yield "  from a penetration of", spread_text(entry["overload_from"], ".2f")
     if result.settings.curtail:
-        yield "Curtailed (kWh)", spread_text(entry["curtailed_kwh"], ",.0f")
+        yield "Curtailed (kWh)", spread_text(entry["curtailed_kwh"], ",.1f")
         yield "  of the PV energy (%)", spread_text(entry["curtailed_percent"], ".1f")
         yield "  worst owner's loss (%)", spread_text(entry["worst_owner_percent"], ".1f")
         yield "  largest share of it", spread_text(entry["largest_owner_share"], ".2f")

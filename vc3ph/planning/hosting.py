@@ -25,6 +25,7 @@ DEFAULTS = {
     "max_penetration": 5.0,
     "resolution": 0.05,
 }
+DIM_SUN = 0.5
 CURTAILED = ("curtailed_percent", "worst_owner_percent", "largest_owner_share")
 # Each column after `draw` and `controller`, with its value where a case has none.
 COLUMNS: dict[str, Any] = {
@@ -89,6 +90,7 @@ def hosting(shared: Shared, delivery: Delivery) -> Hosting:
         table, owners = _table(searches, outcomes, settings.seed), _owners(searches, outcomes)
         findings = (
             *scenario.findings,
+            *_sun_findings(scenario),
             *_baseline_findings(baseline),
             *_capacity_findings(table),
             *findings_of(outcomes, table),
@@ -200,6 +202,15 @@ def _summary_entry(rows: pd.DataFrame) -> dict[str, Any]:
     for key, column in counts.items():
         entry[key] = rows[column][rows[column] != ""].value_counts().to_dict()
     return entry | {"draws": int((rows["error"] == "").sum())}
+
+
+def _sun_findings(scenario: Scenario) -> Iterator[Finding]:
+    if (peak := scenario.profiles.pv[: scenario.steps].max()) < DIM_SUN:
+        message = (
+            f"the PV gives at most {peak:.0%} of its kW in these steps, so more of it passes than "
+            "a sunny day would allow; use profiles and --steps that include noon"
+        )
+        yield Finding("little-sun", "warning", None, message)
 
 
 def _baseline_findings(baseline: Baseline) -> Iterator[Finding]:
