@@ -56,7 +56,7 @@ def test_the_even_option_takes_one_share_from_every_owner(kind):
     free_pu = np.array([1.05, 1.0, 1.0, 1.085, 1.06])
     least_kw = settled(kind(), model, free_pu)[2]
     voltage_pu, _, even_kw = settled(kind(curtailment="even"), model, free_pu)
-    assert voltage_pu.max() < 1.052
+    assert voltage_pu.max() < 1.0505
     assert np.ptp(least_kw / model.kw) > 0.1
     assert np.ptp(even_kw / model.kw) < 1e-9
     assert even_kw.sum() > least_kw.sum()

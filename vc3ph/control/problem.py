@@ -26,6 +26,8 @@ Sharing = Literal["least", "even"]
 
 # ε as a share of ‖X‖², with q in units of kvar_max.
 SOFTNESS = 1e-4
+# Real power answers only to far higher prices, and v ends ε · price past its limit.
+SOFTNESS_WHEN_CURTAILING = 1e-5
 POWER_ITERATIONS = 20
 
 
@@ -72,12 +74,13 @@ def pose(model: GridModel, watch: Watch, sharing: Sharing, margin_pu: float) -> 
     typical_cost = float(model.cost.mean()) if model.cost.any() else 1.0
     cost = np.maximum(model.cost, 1e-3 * typical_cost)
     strength = _norm_squared(x * model.kvar_max) / typical_cost
-    curtailment = None
+    curtailment, softness = None, SOFTNESS * strength
     if model.curtail and model.names:
         from vc3ph.control.curtailment import curtailment_terms
 
         curtailment = curtailment_terms(model, r, cost, even=sharing == "even")
         strength += _norm_squared(r * np.sqrt(curtailment.kw_per_pull))
+        softness = SOFTNESS_WHEN_CURTAILING * strength
     margin_pu = min(margin_pu, (model.high_pu - model.low_pu) / 4)
     return Problem(
         meters=(*model.names, *(f"at {node}" for node in customers)),
@@ -88,7 +91,7 @@ def pose(model: GridModel, watch: Watch, sharing: Sharing, margin_pu: float) -> 
         low=(model.low_pu + margin_pu) ** 2,
         high=(model.high_pu - margin_pu) ** 2,
         kvar_per_pull=model.kvar_max**2 / cost,
-        softness=SOFTNESS * strength or 1.0,
+        softness=softness or 1.0,
         curtailment=curtailment,
     )
 
