@@ -3,7 +3,6 @@
 import copy
 import inspect
 import os
-import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from importlib import import_module
@@ -24,7 +23,7 @@ from vc3ph.planning.feasibility import feasibility_table
 from vc3ph.planning.hosting import Hosting, hosting
 from vc3ph.planning.placement import Placement, place, watching_customers
 from vc3ph.planning.sweep import Sweep, sweep
-from vc3ph.simulation.folder import staged
+from vc3ph.simulation.folder import ScratchFolder, staged
 from vc3ph.simulation.harness import grid_model
 from vc3ph.simulation.loop import simulate
 from vc3ph.simulation.prepare import prepare
@@ -109,9 +108,9 @@ class Study:
         """
         chosen = _named(self.settings.controller if controllers is None else controllers)
         if out is None:
-            scratch = tempfile.TemporaryDirectory(prefix="vc3ph-", ignore_cleanup_errors=True)
-            self._run_into(Path(scratch.name), chosen, feasibility, progress)
-            return open_results(Path(scratch.name), keep_alive=scratch)
+            scratch = ScratchFolder()
+            self._run_into(scratch.path, chosen, feasibility, progress)
+            return open_results(scratch.path, keep_alive=scratch)
         with staged(Path(out), overwrite=overwrite) as stage:
             self._run_into(stage, chosen, feasibility, progress)
             if report:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from vc3ph.arrays import Flags, Floats, Indices, Phasors
+from vc3ph.arrays import Flags, Indices, Phasors
 from vc3ph.grid.elements import Element
 from vc3ph.grid.network import Network
 from vc3ph.grid.topology import Topology, is_shunt
@@ -118,9 +118,8 @@ def loss_matrix(elements: Sequence[Element], network: Network) -> sparse.csr_arr
     conductance_s = assemble(series, len(bus)).real
     folded = sparse.csr_array(sparse.triu(conductance_s) + sparse.triu(conductance_s.T, 1))
     folded.eliminate_zeros()
-    return folded
+    return folded.astype(complex)  # A real matrix would be converted at every product.
 
 
 def loss_kw(folded_s: sparse.csr_array, conductor_v: Phasors) -> float:
-    parts_v: Floats = conductor_v.view(float).reshape(-1, 2)
-    return float(np.vdot(parts_v, folded_s @ parts_v)) / 1e3
+    return float(np.vdot(conductor_v, folded_s.dot(conductor_v)).real) / 1e3

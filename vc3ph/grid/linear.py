@@ -33,7 +33,14 @@ class Terminals:
 
     def across(self, conductor_v: Phasors) -> Phasors:
         """The voltage across each pair, given the voltage of every conductor."""
-        return conductor_v[self.plus] - conductor_v[self.minus]
+        across_v = conductor_v.take(self.plus, axis=0)
+        if self._any_off_ground:
+            across_v -= conductor_v.take(self.minus, axis=0)
+        return across_v
+
+    @cached_property
+    def _any_off_ground(self) -> bool:
+        return bool(self.minus.any())
 
     def incidence(self, conductors: int) -> sparse.csc_array:
         """Conductors × pairs, with +1 at `plus` and −1 at `minus`."""

@@ -155,6 +155,7 @@ class Plant:
         self.circuit = circuit = RunningCircuit(self._engine, self._network)
         self._solver = Solver(self._engine)
         self.live: Flags = circuit.energised(self._terminals)
+        self.has_dead_nodes = not self.live.all()
         self._pu_per_v = np.where(self.live, 1 / self._terminals.base_v, np.nan)
         self._inverter_live = circuit.energised(self._inverter_terminals)
         self._online = self._in_service & self._inverter_live

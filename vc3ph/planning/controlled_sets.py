@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vc3ph.simulation.fleet import CONTROL_STREAM, _part
+from vc3ph.simulation.fleet import CONTROL_STREAM, count_for_share
 from vc3ph.simulation.scenario import Scenario
 
 # Positions in a scenario's `phases`, in rising order.
@@ -35,7 +35,7 @@ def joining_order(scenario: Scenario, draw: int) -> list[Members]:
 
 def first_share(units: list[Members], share: float) -> Members:
     """A larger share holds every smaller one, so a draw is one way to roll control out."""
-    return tuple(sorted(k for unit in units[: _part(len(units), share)] for k in unit))
+    return tuple(sorted(k for unit in units[: count_for_share(len(units), share)] for k in unit))
 
 
 def controlling(scenario: Scenario, members: Collection[int]) -> Scenario:

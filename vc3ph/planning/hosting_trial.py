@@ -1,8 +1,7 @@
 """One trial of a hosting search: a run that is judged as it goes, and ends once it is lost."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, cast
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -85,7 +84,7 @@ class Trial:
         self.run: Run | None = None
         self.breach: Breach | None = None
         try:
-            self.run = simulate(referee.watching(), name, controller)
+            self.run = simulate(scenario, name, controller, observe=referee.see)
         except _Lost:
             self.breach = referee.breach()
         except ConvergenceError:
@@ -131,7 +130,7 @@ def measure_baseline(scenario: Scenario) -> Baseline:
     moves for all: who sags most at the evening peak changes with every tap that ends up elsewhere.
     """
     referee = _Referee(scenario, Baseline(), to_the_end=True)
-    run = simulate(referee.watching(), "none", Idle())
+    run = simulate(scenario, "none", Idle(), observe=referee.see)
     limits = {name: WORSE_OVERLOAD * percent for name, percent in referee.loading_percent.items()}
     limits = {name: percent for name, percent in limits.items() if percent > 100}
     out_percent = run.figures.customers.out_percent
@@ -168,10 +167,6 @@ class _Referee:
     @property
     def lost(self) -> bool:
         return self._failed_steps > self._allowed
-
-    def watching(self) -> Scenario:
-        values = {part.name: getattr(self._scenario, part.name) for part in fields(Scenario)}
-        return _WatchedScenario(**values, referee=self)
 
     def see(self, plant: Plant, flow: PowerFlow) -> None:
         self.steps = flow.step + 1
@@ -217,27 +212,3 @@ class _Referee:
         share, element = self.worst_loading(loading_percent)
         if share > self._heaviest_share:
             self._heaviest_share, self.heaviest = share, (flow, element)
-
-
-@dataclass(frozen=True, eq=False)
-class _WatchedScenario(Scenario):
-    """Lets a trial use the one simulation loop, by way of the plant that it hands out."""
-
-    referee: _Referee
-
-    def new_plant(self) -> Plant:
-        return cast(Plant, _WatchedPlant(super().new_plant(), self.referee))
-
-
-@dataclass(frozen=True, eq=False)
-class _WatchedPlant:
-    plant: Plant
-    referee: _Referee
-
-    def solve(self, *arguments: Any) -> PowerFlow:
-        flow = self.plant.solve(*arguments)
-        self.referee.see(self.plant, flow)
-        return flow
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.plant, name)

@@ -1,6 +1,5 @@
 """Which fewest inverter phases must be controlled, and what do they achieve in closed loop?"""
 
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -19,7 +18,7 @@ from vc3ph.planning.controlled_sets import controlling
 from vc3ph.planning.feasibility import binding_text
 from vc3ph.planning.placement_bench import Bench
 from vc3ph.planning.placement_search import Found, Search
-from vc3ph.simulation.folder import read_summary, staged, write_summary
+from vc3ph.simulation.folder import ScratchFolder, read_summary, staged, write_summary
 from vc3ph.simulation.loop import simulate
 from vc3ph.simulation.results import Results, open_results
 from vc3ph.simulation.scenario import Scenario
@@ -79,9 +78,9 @@ def watching_customers(scenario: Scenario) -> Scenario:
 def place(scenario: Scenario, closed_loop: ClosedLoop, delivery: Delivery) -> Placement:
     """Choose among all the inverter phases, whichever of them the scenario controls."""
     if delivery.out is None:
-        scratch = tempfile.TemporaryDirectory(prefix="vc3ph-", ignore_cleanup_errors=True)
-        _place_into(Path(scratch.name), scenario, closed_loop, delivery.progress)
-        return open_placement(Path(scratch.name), keep_alive=scratch)
+        scratch = ScratchFolder()
+        _place_into(scratch.path, scenario, closed_loop, delivery.progress)
+        return open_placement(scratch.path, keep_alive=scratch)
     with staged(delivery.out, overwrite=delivery.overwrite) as stage:
         _place_into(stage, scenario, closed_loop, delivery.progress)
         if delivery.draw:

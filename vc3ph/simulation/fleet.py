@@ -33,7 +33,9 @@ def draw_inverters(
     if not sites:
         raise InputError("the feeder has no load to put PV beside; list inverters with --ders")
     rng = np.random.default_rng([seed, PLACEMENT_STREAM])
-    chosen = [sites[k] for k in sorted(rng.permutation(len(sites))[: _part(len(sites), share)])]
+    chosen = [
+        sites[k] for k in sorted(rng.permutation(len(sites))[: count_for_share(len(sites), share)])
+    ]
     kw_per_load_kw = penetration * sum(s[2] for s in sites) / sum(s[2] for s in chosen)
     names = (name for number in count(1) if (name := f"pv{number}") not in taken)
     inverters = []
@@ -50,13 +52,13 @@ def control_a_share(inverters: Sequence[Inverter], share: float, seed: int) -> t
     """Keep a share of the controllable inverters under control. Larger shares hold smaller ones."""
     controllable = [k for k, inverter in enumerate(inverters) if inverter.controlled]
     order = np.random.default_rng([seed, CONTROL_STREAM]).permutation(controllable)
-    released = set(order[_part(len(controllable), share) :].tolist())
+    released = set(order[count_for_share(len(controllable), share) :].tolist())
     return tuple(
         replace(inverter, controlled="") if k in released else inverter
         for k, inverter in enumerate(inverters)
     )
 
 
-def _part(total: int, share: float) -> int:
+def count_for_share(total: int, share: float) -> int:
     """A share of a count, and at least one unless the share is zero."""
     return max(round(share * total), 1 if share else 0)

@@ -9,6 +9,7 @@ import json
 import secrets
 import shutil
 import tempfile
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -45,6 +46,14 @@ def write_summary(folder: Path, kind: str, content: dict[str, Any]) -> None:
     """`kind` is the command that made the result. NaN is saved as null."""
     head = {"format": FORMAT, "vc3ph": VERSION, "kind": kind}
     _write_json(folder / SUMMARY, head | content | {"files": _files_in(folder)})
+
+
+class ScratchFolder:
+    """A temporary folder that lasts for as long as something refers to this object."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="vc3ph-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
 def new_result_folder(name: str) -> Path:

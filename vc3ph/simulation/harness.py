@@ -153,17 +153,19 @@ class Harness:
             self.cut_links(self._cut)
 
     def _meters(self, flow: PowerFlow, nodes: Indices, noise: Noise) -> Floats:
-        voltage_pu = noise.added_to(flow.voltage_pu[nodes])
-        voltage_pu[np.isnan(voltage_pu)] = self._mid_band_pu
+        voltage_pu = noise.added_to(flow.voltage_pu.take(nodes))
+        if self._plant.has_dead_nodes:
+            voltage_pu[np.isnan(voltage_pu)] = self._mid_band_pu
         return voltage_pu
 
     def _spread(self, values: Floats, otherwise: float) -> Floats:
         if np.shape(values) != self._own.shape:
             given = "None" if values is None else f"shape {np.shape(values)}"
             raise ValueError(f"step() must return {len(self._own)} set-points, not {given}")
-        spread = np.full(len(self._scenario.phases), otherwise)
+        spread = np.empty(len(self._scenario.phases))
+        spread.fill(otherwise)
         spread[self._own] = values
-        if np.isnan(spread).any():
+        if np.count_nonzero(np.isnan(spread)):
             raise ValueError("step() returned a set-point that is not a number")
         return spread
 

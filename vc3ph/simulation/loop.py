@@ -7,6 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from vc3ph.control.model import Controller, SetPoints
+from vc3ph.grid.plant import Plant, PowerFlow
 from vc3ph.simulation.harness import Harness
 from vc3ph.simulation.recorder import Recorder
 from vc3ph.simulation.run import Run
@@ -21,10 +22,12 @@ def simulate(
     controller: Controller,
     folder: Path | None = None,
     progress: Callable[[int], None] | None = None,
+    observe: Callable[[Plant, PowerFlow], None] | None = None,
 ) -> Run:
     """Run one controller over a scenario. Without a folder, only figures and digests are kept.
 
-    `progress` is told the number of steps done, now and then.
+    `progress` is told the number of steps done, now and then. `observe` sees every step, and
+    may end the run by raising.
     """
     # One thread is fastest for matrices this small, and rounds alike on every machine's cores.
     with threadpool_limits(1), Recorder(scenario, folder, progress) as recorder:
@@ -38,4 +41,6 @@ def simulate(
             reading = harness.measure(flow)
             set_points = harness.decide(reading)
             recorder.add(flow)
+            if observe:
+                observe(plant, flow)
     return conclude(scenario, name, controller, harness, recorder, folder)

@@ -1,6 +1,7 @@
 """Gathers steps into blocks, and hands each block to the digests and the tables on disk."""
 
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from pathlib import Path
 from types import TracebackType
 
@@ -15,6 +16,12 @@ from vc3ph.simulation.unbalance import Unbalance
 
 # Long enough to spread the cost of a numpy call, short enough to stay in the cache.
 BLOCK_ROWS = 64
+# The fields of a `PowerFlow` that go into a `Block` as they are.
+SMALL_FIELDS = (
+    *("q_kvar", "p_kw", "available_kw", "kvar_limit"),
+    *("loss_kw", "tap_changes", "capacitor_changes"),
+)
+_small_fields = attrgetter(*SMALL_FIELDS)
 
 
 class StepsWithPositions(StepDigest):
@@ -24,9 +31,9 @@ class StepsWithPositions(StepDigest):
         super().__init__(scenario)
         self._from_step: dict[int, Mapping[str, float]] = {}
 
-    def add_positions(self, flows: list[PowerFlow]) -> None:
-        moved = (f for f in flows if f.tap_changes or f.capacitor_changes or not f.step)
-        self._from_step |= {flow.step: flow.positions for flow in moved}
+    def add_positions(self, flow: PowerFlow) -> None:
+        if flow.tap_changes or flow.capacitor_changes or not flow.step:
+            self._from_step[flow.step] = flow.positions
 
     def frame(self) -> pd.DataFrame:
         steps = super().frame()
@@ -47,7 +54,8 @@ class Recorder:
         self.inverters = InverterDigest(scenario)
         self._unbalance = Unbalance(scenario)
         self._progress = progress
-        self._flows: list[PowerFlow] = []
+        self._rows: list[tuple] = []
+        self._steps_done = 0
         self._recorded: slice | np.ndarray = slice(None)
         if scenario.settings.record == "ders":
             self._recorded = np.unique(scenario.phase_nodes)
@@ -56,10 +64,11 @@ class Recorder:
         self._phasors = np.empty((BLOCK_ROWS, len(self._unbalance.conductors)), complex)
 
     def add(self, flow: PowerFlow) -> None:
-        row = len(self._flows)
+        row = len(self._rows)
         self._voltage_pu[row] = flow.voltage_pu
-        self._phasors[row] = flow.conductor_v[self._unbalance.conductors]
-        self._flows.append(flow)
+        self._phasors[row] = flow.conductor_v.take(self._unbalance.conductors)
+        self._rows.append(_small_fields(flow))
+        self.steps.add_positions(flow)
         if row + 1 == BLOCK_ROWS:
             self._take_block()
 
@@ -80,32 +89,21 @@ class Recorder:
             self._tables = ()
 
     def _take_block(self) -> None:
-        flows, self._flows = self._flows, []
-        if not flows:
+        rows, self._rows = self._rows, []
+        if not rows:
             return
-        voltage_pu = self._voltage_pu[: len(flows)]
-        block = Block(
-            first_step=flows[0].step,
-            voltage_pu=voltage_pu,
-            unbalance_percent=self._unbalance.worst_percent(
-                self._phasors[: len(flows)], voltage_pu
-            ),
-            q_kvar=np.array([flow.q_kvar for flow in flows]),
-            p_kw=np.array([flow.p_kw for flow in flows]),
-            available_kw=np.array([flow.available_kw for flow in flows]),
-            kvar_limit=np.array([flow.kvar_limit for flow in flows]),
-            loss_kw=np.array([flow.loss_kw for flow in flows]),
-            tap_changes=np.array([flow.tap_changes for flow in flows]),
-            capacitor_changes=np.array([flow.capacitor_changes for flow in flows]),
-        )
+        voltage_pu = self._voltage_pu[: len(rows)]
+        unbalance_percent = self._unbalance.worst_percent(self._phasors[: len(rows)], voltage_pu)
+        columns = dict(zip(SMALL_FIELDS, map(np.array, zip(*rows, strict=True)), strict=True))
+        block = Block(self._steps_done, voltage_pu, unbalance_percent, **columns)
+        self._steps_done += len(rows)
         self.nodes.add(block, *self.steps.add(block))
-        self.steps.add_positions(flows)
         self.inverters.add(block)
         saved = voltage_pu[:, self._recorded], block.q_kvar, block.p_kw
         for table, rows in zip(self._tables, saved, strict=False):
             table.append(rows)
         if self._progress:
-            self._progress(flows[-1].step + 1)
+            self._progress(self._steps_done)
 
     def _open_tables(self, scenario: Scenario, folder: Path) -> tuple[TableWriter, ...]:
         folder.mkdir()
