@@ -53,13 +53,13 @@ def test_without_vars_real_power_does_it_all(kind):
 def test_the_even_option_takes_one_share_from_every_owner(kind):
     names = ["one.a", "one.b", "one.c", "two.a", "three.a"]
     model = curtailing(["2.1", "2.2", "2.3", "4.1", "6.1"], names=names, mutual=0.3)
-    free_pu = np.array([1.05, 1.0, 1.0, 1.085, 1.06])
+    free_pu = np.array([1.05, 1.0, 1.0, 1.078, 1.06])
     least_kw = settled(kind(), model, free_pu)[2]
     voltage_pu, _, even_kw = settled(kind(curtailment="even"), model, free_pu)
     assert voltage_pu.max() < 1.0505
     assert np.ptp(least_kw / model.kw) > 0.1
     assert np.ptp(even_kw / model.kw) < 1e-9
-    assert even_kw.sum() > least_kw.sum()
+    assert least_kw.sum() < even_kw.sum() < 0.9 * model.kw.sum()
 
 
 @pytest.mark.parametrize("curtailment", ["least", "even"])
