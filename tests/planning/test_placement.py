@@ -135,3 +135,18 @@ def test_a_meshed_feeder_is_run_with_central(tmp_path):
     loop = "New Line.loop bus1=hill bus2=mill linecode=trunk length=30 units=km"
     study = vc3ph.Study(write_village(tmp_path, loop), ders=DERS, profiles=sunrise(5))
     assert list(study.place().results) == ["none", "central"]
+
+
+def test_on_ieee123_as_many_phases_at_random_do_not_hold(reference_data):
+    ders = pd.read_csv(reference_data / "scenarios" / "ieee123.csv", dtype={"bus": str})
+    day = pd.read_csv(reference_data / "public" / "profiles" / "measured-day-6s.csv")
+    master = reference_data / "public" / "feeders" / "123Bus" / "IEEE123Master.dss"
+    settings = {"profiles": day.iloc[::40], "limits": (0.94, 1.06), "regulators": "locked"}
+    placed = vc3ph.Study(master, ders=ders, **settings).place("none")
+    assert placed.feasible
+    assert placed.optimal
+    share, held = len(placed.controlled) / len(ders), []
+    for seed in range(5):
+        study = vc3ph.Study(master, ders=ders, control_share=share, seed=seed, **settings)
+        held.append(study.feasibility().query("scope == 'customers'")["margin_pu"].min() >= 0)
+    assert not any(held)

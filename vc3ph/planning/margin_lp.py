@@ -52,7 +52,8 @@ def add_rows(solver: highspy.Highs, rows: Floats, least: Floats) -> None:
     """Require rows · x ≥ least."""
     count, width = rows.shape
     starts, columns = np.arange(count) * width, np.tile(np.arange(width), count)
-    solver.addRows(count, least, np.full(count, np.inf), rows.size, starts, columns, rows.ravel())
+    lower, upper, values = least.astype(float), np.full(count, np.inf), rows.astype(float).ravel()
+    solver.addRows(count, lower, upper, rows.size, starts, columns, values)
 
 
 def ever_better_plans(

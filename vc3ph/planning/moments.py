@@ -2,7 +2,6 @@
 
 from bisect import bisect_right
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from vc3ph.simulation.timeline import Timeline
 from vc3ph.simulation.verdict import envelope_pu
 
 PLANTS_KEPT = 4
+APART_S = HOUR_S
 
 
 @dataclass(frozen=True, order=True)
@@ -43,10 +43,12 @@ class Replay:
         self._scenario = scenario
         physical = (event for event in scenario.events if event.action not in ("cut", "mend"))
         self._changes = sorted({scenario.step_at(event.time_s) for event in physical})
-        self._plant_after = lru_cache(PLANTS_KEPT)(self._new_plant)
+        self._plants: dict[int, Plant] = {}
 
     def plant_at(self, moment: Moment) -> Plant:
-        plant = self._plant_after(bisect_right(self._changes, moment.step))
+        changes = bisect_right(self._changes, moment.step)
+        plant = self._plants.pop(changes, None) or self._new_plant(changes)
+        self._plants = dict([*self._plants.items(), (changes, plant)][-PLANTS_KEPT:])
         plant.hold(dict(moment.positions))
         return plant
 
@@ -66,12 +68,10 @@ def margins_pu(run: Run, scope: str, limits: tuple[float, float]) -> Floats:
     return np.where(np.isnan(margins), np.inf, margins)
 
 
-def hardest_steps(
-    margin_pu: Floats, step_s: float, count: int, apart_s: float = HOUR_S
-) -> list[int]:
+def hardest_steps(margin_pu: Floats, step_s: float, count: int) -> list[int]:
     """The steps with the least margin, the worst first, and no two close together."""
-    left, steps = margin_pu.copy(), []
-    apart = int(apart_s / step_s)
+    left, apart = margin_pu.copy(), int(APART_S / step_s)
+    steps: list[int] = []
     while len(steps) < count and np.isfinite(left).any():
         steps.append(step := int(left.argmin()))
         left[max(step - apart, 0) : step + apart + 1] = np.inf

@@ -41,7 +41,8 @@ class Bench:
         steps = {step for side in sides_pu for step in hardest_steps(side, step_s, count)}
         # The moment that last decided a trial comes first, since it is likely to decide the next.
         self.moments = [self._at[step] for step in sorted(steps, key=self.idle_pu.__getitem__)]
-        self._latest_kvar = {moment: np.zeros(len(scenario.phases)) for moment in self.moments}
+        idle_kvar = np.zeros(len(scenario.phases))
+        self._latest_kvar: dict[Moment, Floats] = dict.fromkeys(self.moments, idle_kvar)
 
     def task(self, chosen: Flags) -> Task:
         usable = np.isin(np.arange(len(self._scenario.phases)), self.candidates[chosen])

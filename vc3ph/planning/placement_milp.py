@@ -82,7 +82,7 @@ class Milp:
         solver, size = self._posed(0, at_most, self.least_pu)
         solver.changeColsCost(size, np.arange(size), -np.ones(size))
         chosen, bound = _solved(solver)
-        for_each_cut = (np.sum(cut.at_best() < self.least_pu) for cut in self.cuts)
+        for_each_cut = (int(np.sum(cut.at_best() < self.least_pu)) for cut in self.cuts)
         return chosen, math.ceil(min(max(-bound - 1e-6, *for_each_cut), at_most + 1))
 
     def widest(self, count: int) -> tuple[Flags | None, float]:
