@@ -131,7 +131,6 @@ def commands(data: Path) -> Iterator[Row]:
 
 if __name__ == "__main__":
     parser = arguments(__doc__, steps=False)
-    parser.add_argument("--page", type=Path, help="a page whose tables to rewrite")
     parts = {part.__name__: part for part in (steps, memory, commands)}
     parser.add_argument("--only", choices=parts)
     given = parser.parse_args()

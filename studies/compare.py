@@ -79,8 +79,6 @@ def with_regulators(data: Path, steps: int | None) -> str:
 
 
 if __name__ == "__main__":
-    parser = arguments(__doc__)
-    parser.add_argument("--page", type=Path, help="a page whose tables to rewrite")
-    given = parser.parse_args()
+    given = arguments(__doc__).parse_args()
     for table in (every_scenario, impaired, watching_customers, with_regulators):
         publish(table(given.data, given.steps), given.page, table.__name__)

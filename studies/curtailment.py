@@ -1,22 +1,15 @@
 """What it costs in energy to remove the overvoltage that vars alone cannot.
 
-    python studies/curtailment.py REFERENCE_DATA
-
-REFERENCE_DATA holds public/feeders, public/profiles and scenarios. Prints a Markdown table.
+python studies/curtailment.py REFERENCE_DATA --page docs/curtailment.md
 """
 
-import argparse
 from pathlib import Path
 
 import pandas as pd
+from scenarios import SCENARIOS, arguments, markdown, publish, scenario
 
-import vc3ph
-
-# Scenario: its feeder, its band, and how many times larger its inverters are made.
-CASES = {
-    "european-lv": ("LVTestCase/Master.dss", (0.94, 1.10), 2),
-    "ieee34": ("34Bus/ieee34Mod1.dss", (0.95, 1.05), 1),
-}
+# How many times larger each scenario's inverters are made.
+SIZES = {"european-lv": 2, "ieee34": 1}
 EVEN = {"curtailment": "even"}
 # Row: the controller, its options, and whether it may curtail.
 ROWS = {
@@ -29,45 +22,32 @@ ROWS = {
     "`relay`, even": ("relay", EVEN, True),
     "`central`, even": ("central", EVEN, True),
 }
+HEADER = ["Scenario", "Controller", "Overvoltage removed, %", "Out of band, %"]
+HEADER += ["Given up, kWh", "Given up, %", "Owners' losses, %"]
 
 
-def print_rows(data: Path, scenario: str, steps: int | None) -> None:
-    master, limits, size = CASES[scenario]
-    ders = pd.read_csv(data / "scenarios" / f"{scenario}.csv", dtype={"bus": str})
-    uncontrolled = None
+def rows(data: Path, name: str, steps: int | None) -> list[list[str]]:
+    ders = pd.read_csv(data / "scenarios" / f"{name}.csv", dtype={"bus": str})
+    ders[["kw", "kva"]] *= SIZES[name]
+    high_pu, overvoltages, found = SCENARIOS[name][1][1], [], []
     for label, (controller, options, curtail) in ROWS.items():
-        study = vc3ph.Study(
-            data / "public" / "feeders" / master,
-            ders=ders.assign(kw=size * ders["kw"], kva=size * ders["kva"]),
-            profiles=data / "public" / "profiles" / "measured-day-6s.csv",
-            limits=limits,
-            regulators="locked",
-            record="ders",
-            steps=steps,
-            curtail=curtail,
-            options={controller: options},
+        settings = {"steps": steps, "curtail": curtail, "options": {controller: options}}
+        study = scenario(data, name, ders=ders, **settings)
+        run = study.run(controller, feasibility=False)[controller]
+        overvoltages.append((run.voltage_pu - high_pu).clip(lower=0).to_numpy().sum())
+        figures, owners = run.figures, run.curtailment
+        found.append(
+            [
+                *(name, label, f"{100 * (1 - overvoltages[-1] / (overvoltages[0] or 1)):.1f}"),
+                *(f"{figures.ders.out_percent:.2f}", f"{figures.curtailed_kwh:.1f}"),
+                f"{100 * figures.curtailed_kwh / (owners['available_kwh'].sum() or 1):.1f}",
+                f"{owners['own_percent'].min():.1f} to {owners['own_percent'].max():.1f}",
+            ]
         )
-        run = study.run([controller], feasibility=False)[controller]
-        overvoltage = (run.voltage_pu - limits[1]).clip(lower=0).to_numpy().sum()
-        uncontrolled = overvoltage if uncontrolled is None else uncontrolled
-        owners = run.curtailment
-        print(
-            f"| {scenario} | {label} | {100 * (1 - overvoltage / (uncontrolled or 1)):.1f} "
-            f"| {run.figures.ders.out_percent:.2f} | {run.figures.curtailed_kwh:.1f} "
-            f"| {100 * run.figures.curtailed_kwh / owners['available_kwh'].sum():.1f} "
-            f"| {owners['own_percent'].min():.1f} to {owners['own_percent'].max():.1f} |",
-            flush=True,
-        )
+    return found
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("reference_data", type=Path)
-    parser.add_argument("--steps", type=int, help="only the first steps of the day")
-    arguments = parser.parse_args()
-    print(
-        "| Scenario | Controller | Overvoltage removed, % | Out of band, % | Given up, kWh "
-        "| Given up, % | Owners' losses, % |\n|---|---|--:|--:|--:|--:|--:|"
-    )
-    for name in CASES:
-        print_rows(arguments.reference_data, name, arguments.steps)
+    given = arguments(__doc__).parse_args()
+    table = [row for name in SIZES for row in rows(given.data, name, given.steps)]
+    publish(markdown(HEADER, table, 2), given.page, "curtailment")

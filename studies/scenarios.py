@@ -39,6 +39,7 @@ def arguments(description: str | None, *, steps: bool = True) -> argparse.Argume
     parser = argparse.ArgumentParser(description=description)
     usual = os.environ.get("VC3PH_REFERENCE_DATA")
     parser.add_argument("data", type=Path, nargs="?" if usual else None, default=usual)
+    parser.add_argument("--page", type=Path, help="a page of the manual whose tables to rewrite")
     if steps:
         parser.add_argument("--steps", type=int, help="only the first steps of the day")
     return parser

@@ -56,9 +56,7 @@ def rows(data: Path, steps: int | None) -> list[list[str]]:
 
 
 if __name__ == "__main__":
-    parser = arguments(__doc__)
-    parser.add_argument("--page", type=Path, help="a page whose table to rewrite")
-    given = parser.parse_args()
+    given = arguments(__doc__).parse_args()
     header = ["Controller", "Model", "Recovery, s", "Voltages meanwhile, pu"]
     header += ["Whole day: out, %", "Whole day: effort"]
     publish(markdown(header, rows(given.data, given.steps), 2), given.page, "switching")

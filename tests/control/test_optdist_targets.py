@@ -1,17 +1,13 @@
 """`optdist` with default settings, in closed loop with OpenDSS."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from studies import scenarios
 from vc3ph import Study, communication_graph
-
-SCENARIOS = {
-    "ieee123": {"feeder": "123Bus/IEEE123Master.dss"},
-    "ieee34": {"feeder": "34Bus/ieee34Mod1.dss"},
-    "european-lv": {"feeder": "LVTestCase/Master.dss", "limits": (0.94, 1.10)},
-    "ckt5": {"feeder": "ckt5/Master_ckt5.dss"},
-}
 
 
 @pytest.fixture(scope="module")
@@ -29,11 +25,8 @@ def public(reference_data):
 
 
 @pytest.fixture(scope="module")
-def scenario(public, reference_data):
-    def study(name, **settings):
-        return public(ders=reference_data / f"scenarios/{name}.csv", **SCENARIOS[name], **settings)
-
-    return study
+def scenario(reference_data):
+    return partial(scenarios.scenario, reference_data)
 
 
 def figures(study, controller="optdist"):

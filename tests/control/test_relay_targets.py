@@ -6,29 +6,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from studies import scenarios
 from vc3ph.study import Study
-
-SCENARIOS = {
-    "ieee123": ("123Bus/IEEE123Master.dss", (0.95, 1.05)),
-    "ieee34": ("34Bus/ieee34Mod1.dss", (0.95, 1.05)),
-    "european-lv": ("LVTestCase/Master.dss", (0.94, 1.10)),
-    "ckt5": ("ckt5/Master_ckt5.dss", (0.95, 1.05)),
-}
 
 
 @pytest.fixture(scope="module")
 def day(reference_data):
     @cache
-    def run(scenario, controller, size=1, watch=None, regulators="locked", **settings):
-        master, limits = SCENARIOS[scenario]
+    def run(scenario, controller, size=1, watch=None, **settings):
         ders = pd.read_csv(reference_data / "scenarios" / f"{scenario}.csv", dtype={"bus": str})
-        study = Study(
-            reference_data / "public/feeders" / master,
+        study = scenarios.scenario(
+            reference_data,
+            scenario,
             ders=ders.assign(kw=size * ders.kw, kva=size * ders.kva),
-            profiles=reference_data / "public/profiles/measured-day-6s.csv",
-            limits=limits,
-            regulators=regulators,
-            record="ders",
             options={controller: {"watch": watch}} if watch else None,
             **settings,
         )
@@ -87,7 +77,12 @@ def test_curtailment_removes_the_days_overvoltage_for_centrals_energy(day, scena
     def overvoltage(run):
         # At night ieee34 is over the band with every var absorbed, and there is nothing to curtail.
         in_daylight = none.p_kw.sum(axis=1).to_numpy() > 0
-        return (run.voltage_pu[in_daylight] - SCENARIOS[scenario][1][1]).clip(lower=0).sum().sum()
+        return (
+            (run.voltage_pu[in_daylight] - scenarios.SCENARIOS[scenario][1][1])
+            .clip(lower=0)
+            .sum()
+            .sum()
+        )
 
     none, relay, central = (
         day(scenario, name, size, curtail=True) for name in ("none", "relay", "central")

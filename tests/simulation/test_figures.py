@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import vc3ph
+from studies.scenarios import scenario
 from tests import plain
 
 CUSTOMERS = [
@@ -92,25 +93,15 @@ def test_recording_less_changes_no_figure(master, run):
 
 
 @pytest.mark.parametrize(
-    ("name", "master", "limits", "out_percent", "mean_excess_pu"),
+    ("name", "out_percent", "mean_excess_pu"),
     [
-        ("ieee123", "123Bus/IEEE123Master.dss", None, 67.44, 0.012241),
-        ("ieee34", "34Bus/ieee34Mod1.dss", None, 87.40, 0.025930),
-        ("european-lv", "LVTestCase/Master.dss", (0.94, 1.10), 11.28, 0.000317),
-        ("ckt5", "ckt5/Master_ckt5.dss", None, 29.85, 0.006925),
+        ("ieee123", 67.44, 0.012241),
+        ("ieee34", 87.40, 0.025930),
+        ("european-lv", 11.28, 0.000317),
+        ("ckt5", 29.85, 0.006925),
     ],
 )
-def test_no_control_matches_the_benchmark_scenarios(
-    reference_data, name, master, limits, out_percent, mean_excess_pu
-):
-    study = vc3ph.Study(
-        reference_data / "public/feeders" / master,
-        ders=reference_data / f"scenarios/{name}.csv",
-        profiles=reference_data / "public/profiles/measured-day-6s.csv",
-        limits=limits,
-        regulators="locked",
-        record="ders",
-    )
-    figure = study.run("none", feasibility=False)["none"].figures.ders
+def test_no_control_matches_the_scenarios(reference_data, name, out_percent, mean_excess_pu):
+    figure = scenario(reference_data, name).run("none", feasibility=False)["none"].figures.ders
     assert figure.out_percent == pytest.approx(out_percent, abs=0.3)
     assert figure.mean_excess_pu == pytest.approx(mean_excess_pu, rel=0.02)
