@@ -108,3 +108,12 @@ def test_a_moment_that_does_not_converge_is_left_out(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Plant, "solve", fail_at_noon)
     assert set(feasibility_table(scenario, runs)["step"]) == {2}
+
+
+def test_a_first_lp_that_agrees_with_the_plant_by_chance_does_not_end_the_search(tmp_path):
+    master, ders = write_hamlet(tmp_path), random_ders(3, 7)
+    table = vc3ph.Study(master, ders=ders, profiles=HOURS).feasibility()
+    judge = Judge(master, ders)
+    best_pu = judge.margin_pu(judge.ders.index, HOURS["load"][2], HOURS["pv"][2], (0.95, 1.05))
+    evening = table.query("step == 2 and scope == 'customers'")
+    assert evening["margin_pu"].item() == pytest.approx(best_pu, abs=1e-4)

@@ -22,10 +22,10 @@ from vc3ph.planning.moments import Moment
 from vc3ph.planning.reach import Reach, Task
 
 GAP_PU = 5e-5
+# Branches × coefficients. A count, unlike a time, ends a solve at one place on every machine.
+WORK = 500_000
+# What these turn off is made for one large MILP, and takes most of the time of many small ones.
 OPTIONS = {
-    # A count, unlike a time, ends the search at the same place on every machine.
-    "mip_max_nodes": 200,
-    # These are made for one large MILP, and here take most of the time of many small ones.
     "mip_allow_restart": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -100,6 +100,7 @@ class Milp:
         size = gain_pu.shape[1]
         solver = new_solver()
         solver.setOptionValue("time_limit", max(self.seconds, 0.0))
+        solver.setOptionValue("mip_max_nodes", WORK // gain_pu.size + 1)
         for option, value in OPTIONS.items():
             solver.setOptionValue(option, value)
         solver.addVars(size, np.zeros(size), np.ones(size))

@@ -46,11 +46,8 @@ class Search:
             chosen, least = self._smallest(chosen, goal_pu)
             if not self._bench.holds(chosen, goal_pu, every_step=False):
                 continue
-            while (smaller := self._one_fewer(chosen, goal_pu)) is not None:
-                chosen = smaller
-            if goal_pu == 0:
-                # Of the sets this small, the one with most room is the easiest for a controller.
-                chosen, _, _ = self._widened(chosen, SECOND_LOOKS)
+            if least >= chosen.sum():
+                chosen = self._polished(chosen, goal_pu)
             if self._bench.holds(chosen, goal_pu, every_step=True):
                 count = int(chosen.sum())
                 return Found(chosen, goal_pu, least >= count, least_count=min(least, count))
@@ -92,6 +89,12 @@ class Search:
         while bench.margin_pu(chosen, goal_pu, goal_pu) < goal_pu and not chosen.all():
             chosen = grown(bench.cuts, chosen, len(chosen), goal_pu)
         return chosen
+
+    def _polished(self, best: Flags, goal_pu: float) -> Flags:
+        """Doubt the bound; then prefer a wide margin, which is the easiest for a controller."""
+        while (smaller := self._one_fewer(best, goal_pu)) is not None:
+            best = smaller
+        return best if goal_pu < 0 else self._widened(best, SECOND_LOOKS)[0]
 
     def _one_fewer(self, best: Flags, goal_pu: float) -> Flags | None:
         for _ in range(SECOND_LOOKS if best.any() else 0):

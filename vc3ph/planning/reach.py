@@ -14,7 +14,7 @@ from vc3ph.errors import ConvergenceError
 from vc3ph.grid.plant import Plant, PowerFlow
 from vc3ph.planning.margin_lp import Plan, ever_better_plans
 
-AGREED_PU, PLAIN_PU = 5e-5, 5e-4
+AGREED_PU, PLAIN_PU, SHORT_MOVE_PU = 5e-5, 5e-4, 5e-3
 MOST_TANGENTS, MOST_ROUNDS = 8, 60
 # Nodes × inverter phases × rounds of the LP that take a few tenths of a second.
 WORK = 2e6
@@ -85,7 +85,9 @@ def best_reach(
         error_pu = abs(promised_pu - gained_pu)
         hopeless = stride == WHOLE_RANGE and plan.bound_pu + 2 * error_pu < floor_pu - PLAIN_PU
         plain = task.margin_pu(best) >= enough_pu or hopeless
-        agreed = min(promised_pu, error_pu) < AGREED_PU
+        # After a long move the errors of several nodes may cancel by chance.
+        short = np.nanmax(np.abs(flow.voltage_pu - start.voltage_pu)) < SHORT_MOVE_PU
+        agreed = promised_pu < AGREED_PU or (short and error_pu < AGREED_PU)
         if agreed or rounds >= MOST_ROUNDS or (rounds >= patience and plain):
             break
         if gained_pu < promised_pu / 2:

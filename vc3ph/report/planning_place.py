@@ -116,7 +116,7 @@ def _panels(placement: Placement) -> dict[str, Figure]:
         panels[description] = figure = new_figure(4.2)
         plot(placement, figure.subplots())
         figure.subplots_adjust(left=left, right=0.94, top=0.92, bottom=0.2)
-        figure.legend(loc="lower center", ncols=3, handlelength=1.3, labelspacing=0.8)
+        figure.legend(loc="lower center", ncols=3, handlelength=1.8, labelspacing=1.0)
     return panels
 
 
