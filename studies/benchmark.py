@@ -7,11 +7,12 @@ import subprocess
 import sys
 import tempfile
 import time
-import timeit
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import psutil
 from scenarios import MEASURED_DAY, SCENARIOS, arguments, markdown, publish, scenario
@@ -23,11 +24,13 @@ import vc3ph
 Row = tuple[str, str, float, str]
 LARGE = "8500-Node/Master.dss"
 # From 09:00, when the clouds move and the controllers work hardest.
-BUSY_STEPS = slice(5400, 5400 + 4160)
+BUSY_STEPS = slice(5400, 5400 + 2112)
 
 
-def seconds(job: Callable[[], Any], repeats: int = 1) -> float:
-    return min(timeit.repeat(job, number=1, repeat=repeats))
+def seconds(job: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
 
 
 def with_agents(data: Path, master: Path, agents: int, **settings: Any) -> vc3ph.Study:
@@ -37,45 +40,31 @@ def with_agents(data: Path, master: Path, agents: int, **settings: Any) -> vc3ph
     return scenario(data, "ckt5", **placed, **settings)
 
 
+def ratio(what: str, over_s: float, under_s: float, target: str = "") -> Row:
+    over, under = (f"{s:,.1f} s" if s >= 2 else f"{1e3 * s:,.2f} ms" for s in (over_s, under_s))
+    return what, f"{over} / {under}", over_s / under_s, target
+
+
 def steps(data: Path) -> Iterator[Row]:
     busy = {"profiles": pd.read_csv(data / MEASURED_DAY)[BUSY_STEPS], "record": "all"}
     ckt5, large = (data / "public/feeders" / name for name in (SCENARIOS["ckt5"][0], LARGE))
-    for name, master, study, controller, most in [
-        ("ckt5, 300", ckt5, scenario(data, "ckt5", **busy), "optdist", 1.25),
-        ("ckt5, 300", ckt5, scenario(data, "ckt5", **busy), "relay", 1.5),
-        ("8500-node, 1,000", large, with_agents(data, large, 1000, **busy), "optdist", 1.25),
+    own = scenario(data, "ckt5", **busy)
+    for name, master, study in [
+        ("ckt5, 300 inverters", ckt5, own),
+        ("8500-node, 1,000 inverters", large, with_agents(data, large, 1000, **busy)),
     ]:
-        step_s, bare_s, per_element_s, set_up_s = time_steps(master, study, controller)
-        what, ours = f"{name} inverters, `{controller}`:", f"{1e6 * step_s:,.0f} µs"
-        yield (
-            f"{what} step / bare step",
-            f"{ours} / {1e6 * bare_s:,.0f} µs",
-            step_s / bare_s,
-            f"≤ {most}",
-        )
-        if controller == "optdist":
-            both = f"{1e6 * per_element_s:,.0f} µs / {ours}"
-            yield (
-                f"{what} per-element step / step",
-                both,
-                per_element_s / step_s,
-                "≥ 4" * (master == ckt5),
-            )
-        if master == large:
-            yield (
-                f"{what} set-up / step",
-                f"{set_up_s:.2f} s / {ours}",
-                set_up_s / step_s,
-                "< 2,000",
-            )
-    step_s, _, _, set_up_s = time_steps(ckt5, with_agents(data, ckt5, 1000, **busy), "optdist")
-    both = f"{set_up_s:.2f} s / {1e6 * step_s:,.0f} µs"
-    yield "ckt5, 1,000 inverters, `optdist`: set-up / step", both, set_up_s / step_s, "< 2,000"
-    few_s, many_s = (
-        controller_step_s(with_agents(data, ckt5, n, **busy, steps=1000)) for n in (100, 1000)
-    )
-    both = f"{1e6 * many_s:,.0f} µs / {1e6 * few_s:,.0f} µs"
-    yield "ckt5, `relay` alone: 1,000 agents / 100 agents", both, many_s / few_s, "about 10 or less"
+        step_s, bare_s, inverters_s, elements_s, set_up_s = time_steps(master, study, "optdist")
+        yield ratio(f"{name}: `optdist` step / bare", step_s, bare_s, "≤ 1.25")
+        yield ratio(f"{name}: per-element / step", elements_s, step_s, "≥ 4" * (study is own))
+        yield ratio(f"{name}: per-inverter / step", inverters_s, step_s)
+    yield ratio(f"{name}: set-up / step", set_up_s, step_s, "< 2,000")
+    times = time_steps(ckt5, with_agents(data, ckt5, 1000, **busy, steps=640), "optdist")
+    yield ratio("ckt5, 1,000 inverters: set-up / step", times.set_up_s, times[0], "< 2,000")
+    times = time_steps(ckt5, own, "relay")
+    yield ratio("ckt5, 300 inverters: `relay` step / bare", times[0], times.bare_s, "≤ 1.5")
+    few, many = (with_agents(data, ckt5, n, **busy, steps=1000) for n in (100, 1000))
+    many_s, few_s = controller_step_s(many), controller_step_s(few)
+    yield ratio("ckt5: `relay` alone, 1,000 agents / 100", many_s, few_s, "≤ 10")
 
 
 def peak_mb(*flags: object) -> float:
@@ -105,28 +94,25 @@ def memory(data: Path) -> Iterator[Row]:
 
 
 def commands(data: Path) -> Iterator[Row]:
-    def row(what: str, over_s: float, under_s: float, target: str) -> Row:
-        return what, f"{over_s:.2f} s / {under_s:.2f} s", over_s / under_s, target
-
     master = data / "public/feeders" / LARGE
-    check_s = seconds(lambda: vc3ph.Feeder(master), 7)
-    plain_s = seconds(lambda: plain_load_and_solve(master), 7)
-    yield row("8500-node: `check` / plain load and solve", check_s, plain_s, "≤ 3")
+    loads = partial(vc3ph.Feeder, master), partial(plain_load_and_solve, master)
+    check_s, plain_s = np.median([[seconds(load) for load in loads] for _ in range(9)], axis=0)
+    yield ratio("8500-node: `check` / plain load and solve", check_s, plain_s, "≤ 3")
 
     with tempfile.TemporaryDirectory() as out:
         run_s = seconds(lambda: vc3ph.Study(master).run(out=out, report=False))
         redraw = [sys.executable, "-m", "vc3ph", "report", out]
         report_s = seconds(lambda: subprocess.run(redraw, check=True, capture_output=True))
         page_mb = Path(out, "report.html").stat().st_size / 1e6
-    yield row("8500-node: `report` / a day's `run`", report_s, run_s, "< 0.2")
+    yield ratio("8500-node: `report` / a day's `run`", report_s, run_s, "< 0.2")
     yield "8500-node: the page, in MB", "", page_mb, "< 5"
 
     ckt5 = scenario(data, "ckt5", record="all")
-    yield row("ckt5: `place` / a day's `run`", seconds(ckt5.place), seconds(ckt5.run), "≤ 5")
+    yield ratio("ckt5: `place` / a day's `run`", seconds(ckt5.place), seconds(ckt5.run), "≤ 5")
 
     ieee123 = scenario(data, "ieee123")
-    one_s, two_s = (seconds(lambda n=n: ieee123.sweep(draws=6, workers=n)) for n in (1, 2))
-    yield row("ieee123: `sweep` on one core / on two", one_s, two_s, "≥ 1.7")
+    one_s, two_s = (seconds(lambda n=n: ieee123.sweep(draws=3, workers=n)) for n in (1, 2))
+    yield ratio("ieee123: `sweep` on one core / on two", one_s, two_s, "≥ 1.7")
 
 
 if __name__ == "__main__":
@@ -136,7 +122,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     for label in [given.only] if given.only else parts:
         rows = [
-            (what, both, f"{ratio:,.{0 if ratio > 100 else 2}f}", target)
-            for what, both, ratio, target in parts[label](given.data)
+            (what, both, f"{value:,.{0 if value > 100 else 2}f}", target)
+            for what, both, value, target in parts[label](given.data)
         ]
         publish(markdown(["What", "Measured", "Ratio", "Target"], rows), given.page, label)

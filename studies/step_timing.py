@@ -1,12 +1,12 @@
-"""A closed-loop step against OpenDSS driven in the two plain ways."""
+"""A closed-loop step against OpenDSS driven in plain ways."""
 
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import opendssdirect
-import pandas as pd
 
 import vc3ph
 
@@ -16,6 +16,7 @@ class StepTimes(NamedTuple):
 
     closed_loop_s: float
     bare_s: float
+    per_inverter_s: float
     per_element_s: float
     set_up_s: float
 
@@ -40,52 +41,65 @@ def plain_engine(master: Path, study: vc3ph.Study) -> Any:
     return engine
 
 
-def plain_steps(master: Path, study: vc3ph.Study) -> tuple[Callable, Callable]:
-    """Solve and read with the inverters left alone; and the same with each of them set first."""
+def plain_steps(master: Path, study: vc3ph.Study) -> tuple[Callable, Callable, Callable]:
+    """Solve and read: with the inverters left alone, with each set, and with each load set too."""
     load, pv = study.profiles["load"].tolist(), study.profiles["pv"].tolist()
-    ratings = list(study.ders[["name", "kw"]].itertuples(index=False))
+    inverters = list(study.ders[["name", "kw"]].itertuples(index=False))
     untouched, edited = plain_engine(master, study), plain_engine(master, study)
+    loads = [(each.Name(), each.kW(), each.kvar()) for each in edited.Loads]
+    by_element = plain_engine(master, study)
 
-    def bare(step: int, engine: Any = untouched) -> None:
-        engine.Solution.LoadMult(load[step])
+    def solve_and_read(engine: Any, load_multiplier: float) -> None:
+        engine.Solution.LoadMult(load_multiplier)
         engine.Solution.SolveSnap()
         engine.Circuit.AllBusMagPu()
 
-    def per_element(step: int) -> None:
-        for name, kw in ratings:
-            edited.Generators.Name(name)
-            edited.Generators.kW(kw * pv[step])
-            edited.Generators.kvar(-0.1 * kw * pv[step])
-        bare(step, edited)
+    def set_inverters(engine: Any, step: int) -> None:
+        for name, kw in inverters:
+            engine.Generators.Name(name)
+            engine.Generators.kW(kw * pv[step])
+            engine.Generators.kvar(-0.1 * kw * pv[step])
 
-    return bare, per_element
+    def per_inverter(step: int) -> None:
+        set_inverters(edited, step)
+        solve_and_read(edited, load[step])
+
+    def per_element(step: int) -> None:
+        for name, kw, kvar in loads:
+            by_element.Loads.Name(name)
+            by_element.Loads.kW(kw * load[step])
+            by_element.Loads.kvar(kvar * load[step])
+        set_inverters(by_element, step)
+        solve_and_read(by_element, 1.0)
+
+    return lambda step: solve_and_read(untouched, load[step]), per_inverter, per_element
+
+
+def mean_s(step: Callable, steps: range) -> float:
+    step(steps[0])  # Warms the cache.
+    start = time.perf_counter()
+    for k in steps:
+        step(k)
+    return (time.perf_counter() - start) / len(steps)
 
 
 def time_steps(master: Path, study: vc3ph.Study, controller: str) -> StepTimes:
-    """The three loops take turns over the same steps, so a busy machine slows all alike."""
-    bare, per_element = plain_steps(master, study)
-    turns: list[tuple[int, float, float, float]] = []
+    """The loops take turns over the same steps, so a busy machine slows all alike."""
+    bare, *slow = plain_steps(master, study)
+    turns: list[tuple[float, ...]] = []
     steps_done, resumed = 0, time.perf_counter()
-
-    def mean_s(step: Callable, steps: range) -> float:
-        step(steps[0])  # Warms the cache.
-        start = time.perf_counter()
-        for k in steps:
-            step(k)
-        return (time.perf_counter() - start) / len(steps)
 
     def take_turns(_: str, done: int, __: int) -> None:
         nonlocal steps_done, resumed
         elapsed_s, steps = time.perf_counter() - resumed, range(steps_done, done)
-        turns.append((len(steps), elapsed_s, mean_s(bare, steps), mean_s(per_element, steps[:4])))
+        plain_s = [mean_s(bare, steps[:24]), *(mean_s(loop, steps[:2]) for loop in slow)]
+        turns.append((len(steps), elapsed_s / len(steps), *plain_s))
         steps_done, resumed = done, time.perf_counter()
 
     study.run(controller, feasibility=False, progress=take_turns)
-    first, *_ = turns
-    later = pd.DataFrame(turns[1:], columns=["steps", "elapsed_s", "bare_s", "per_element_s"])
-    closed_loop_s = later["elapsed_s"].sum() / later["steps"].sum()
-    set_up_s = first[1] - first[0] * closed_loop_s
-    return StepTimes(closed_loop_s, later["bare_s"].mean(), later["per_element_s"].mean(), set_up_s)
+    (first_steps, first_s, *_), *later = turns
+    _, closed_loop_s, *plain_s = np.mean(later, axis=0)
+    return StepTimes(closed_loop_s, *plain_s, first_steps * (first_s - closed_loop_s))
 
 
 def plain_load_and_solve(master: Path) -> None:

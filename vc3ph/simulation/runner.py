@@ -23,7 +23,7 @@ Progress = Callable[[str, int], None]
 # A step costs about as much as this many nodes more than the feeder has.
 STEP_OVERHEAD_NODES = 300
 # Node-steps that take about twice as long as starting a worker does.
-WORTH_A_PROCESS = 10_000_000
+WORTH_A_PROCESS = 6_000_000
 POLL_S = 0.2
 
 
