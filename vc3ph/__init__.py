@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from vc3ph.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
-    from vc3ph.control.graph import communication_graph
     from vc3ph.control.links import Links
     from vc3ph.control.model import Communication, Controller, GridModel, Reading, SetPoints
+    from vc3ph.control.neighbourhood.graph import communication_graph
     from vc3ph.control.registry import make_controller
     from vc3ph.errors import ConvergenceError, Finding, InputError, StudyError, Vc3phError
     from vc3ph.grid.feeder import Feeder
@@ -50,7 +50,7 @@ __all__ = [
 
 # Each name is imported on first use, so that `vc3ph --help` need not wait for numpy and OpenDSS.
 _HOMES = {
-    "control.graph": ("communication_graph",),
+    "control.neighbourhood.graph": ("communication_graph",),
     "control.links": ("Links",),
     "control.model": ("Communication", "Controller", "GridModel", "Reading", "SetPoints"),
     "control.registry": ("make_controller",),

@@ -17,8 +17,8 @@ from vc3ph.errors import Finding, InputError
 from vc3ph.inputs.ders import ders_frame
 from vc3ph.inputs.schema import controller_name
 from vc3ph.inputs.settings import Settings, resolve_settings
-from vc3ph.planning.cases import Recipe, Shared
-from vc3ph.planning.casework import Delivery
+from vc3ph.planning.execution.cases import Recipe, Shared
+from vc3ph.planning.execution.casework import Delivery
 from vc3ph.planning.feasibility import feasibility_table
 from vc3ph.planning.hosting import Hosting, hosting
 from vc3ph.planning.placement import Placement, place, watching_customers
@@ -301,7 +301,7 @@ def _delivery(
     progress: Callable[[str, int, int], None] | None,
 ) -> Delivery:
     def draw(folder: Path, stage: Path) -> None:
-        import_module(f"vc3ph.report.planning_{kind}").redraw(folder, stage)
+        import_module(f"vc3ph.report.planning.{kind}").redraw(folder, stage)
 
     folder = None if out is None else Path(out)
     return Delivery(folder, overwrite, resume, progress, draw if report else None)

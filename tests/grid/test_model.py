@@ -7,8 +7,8 @@ import pytest
 
 from tests.grid.models import CASES, SOUND, codes, load, plain_engine
 from vc3ph.errors import InputError
-from vc3ph.grid import snapshot
 from vc3ph.grid.elements import conductor_voltages
+from vc3ph.grid.loading import snapshot
 from vc3ph.grid.model import load_model
 
 REGULATED = (CASES / "parallel-regulators" / "Master.dss").read_text(encoding="utf-8")

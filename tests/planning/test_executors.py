@@ -15,7 +15,7 @@ import pytest
 
 import vc3ph
 from tests.planning import village
-from vc3ph.planning.journal import RUNNING
+from vc3ph.planning.execution.journal import RUNNING
 
 OWN = "village_own:Droop"
 # Sets of 2, 4, 5 and 7 inverter phases.
@@ -122,7 +122,7 @@ def test_a_cluster_gives_the_same_numbers_and_its_loss_keeps_the_solved_cases(ho
 
 
 def test_a_scheduler_that_does_not_answer_is_reported_and_leaves_no_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr("vc3ph.planning.executors_dask.CONNECT_TIMEOUT_S", 0.3)
+    monkeypatch.setattr("vc3ph.planning.execution.dask_cluster.CONNECT_TIMEOUT_S", 0.3)
     study = village.study(tmp_path)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
@@ -135,7 +135,7 @@ def test_a_scheduler_that_does_not_answer_is_reported_and_leaves_no_folder(tmp_p
 
 def test_without_dask_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    monkeypatch.delitem(sys.modules, "vc3ph.planning.executors_dask", raising=False)
+    monkeypatch.delitem(sys.modules, "vc3ph.planning.execution.dask_cluster", raising=False)
     with pytest.raises(vc3ph.InputError, match=r"vc3ph\[cluster\]"):
         village.study(tmp_path).sweep(scheduler="nonsense://")
 

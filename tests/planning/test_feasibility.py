@@ -8,7 +8,7 @@ from vc3ph.control.registry import make_controller
 from vc3ph.errors import ConvergenceError
 from vc3ph.grid.plant import Plant
 from vc3ph.planning.feasibility import feasibility_table
-from vc3ph.planning.moments import Moments, Replay
+from vc3ph.planning.search.moments import Moments, Replay
 from vc3ph.simulation.loop import simulate
 from vc3ph.study import checked_scenario
 

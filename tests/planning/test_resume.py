@@ -3,7 +3,7 @@ import pytest
 
 import vc3ph
 from tests.planning import village
-from vc3ph.planning.journal import RUNNING
+from vc3ph.planning.execution.journal import RUNNING
 
 PLAN = {"controllers": "none,voltvar", "shares": [0.3, 0.6, 1], "by": "phase", "draws": 1}
 

@@ -12,8 +12,8 @@ import vc3ph
 from tests.report import studies
 from vc3ph.inputs.bundled import find_bundled
 from vc3ph.report.document import write_page
-from vc3ph.report.outcome import outcome_of
 from vc3ph.report.page import draw_report
+from vc3ph.report.words.outcome import outcome_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from tests.report import studies
 from vc3ph import InputError, plots
-from vc3ph.report.feeder_map import MOST_LINKS
-from vc3ph.report.style import PHASE_COLOURS, plain
+from vc3ph.report.figures.feeder_map import MOST_LINKS
+from vc3ph.report.figures.style import PHASE_COLOURS, plain
 
 FUNCTIONS = [getattr(plots, name) for name in plots.__all__]
 

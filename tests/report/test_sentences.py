@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 from tests.report import studies
-from vc3ph.report.outcome import outcome_of
-from vc3ph.report.sentences import feasibility_verdicts, opening
-from vc3ph.report.trials import Trial, trials_of
+from vc3ph.report.words.outcome import outcome_of
+from vc3ph.report.words.sentences import feasibility_verdicts, opening
+from vc3ph.report.words.trials import Trial, trials_of
 from vc3ph.simulation.run import OutOfBand
 
 BAND = "the band of 0.95 to 1.05\N{NO-BREAK SPACE}pu"

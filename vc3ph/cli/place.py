@@ -30,7 +30,7 @@ def place(
     **settings: Any,
 ) -> None:
     """Which fewest inverters must be controlled?"""
-    from vc3ph.report.planning_place_wording import verdict
+    from vc3ph.report.planning.place_wording import verdict
     from vc3ph.simulation.folder import read_summary
     from vc3ph.study import Study
 

@@ -85,7 +85,7 @@ def report(
     kind = read_summary(folder)["kind"]
     with staged(folder, add=True) as stage:
         if kind in ("place", "sweep", "hosting"):
-            import_module(f"vc3ph.report.planning_{kind}").redraw(folder, stage)
+            import_module(f"vc3ph.report.planning.{kind}").redraw(folder, stage)
         else:
             draw_report(load_results(folder), stage)
     if as_json:

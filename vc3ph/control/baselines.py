@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from vc3ph.arrays import Floats
-from vc3ph.control.agents import find_agents
-from vc3ph.control.graph import build_graph
 from vc3ph.control.model import GridModel, Reading
-from vc3ph.control.neighbours import Neighbours
+from vc3ph.control.neighbourhood.agents import find_agents
+from vc3ph.control.neighbourhood.graph import build_graph
+from vc3ph.control.neighbourhood.neighbours import Neighbours
+from vc3ph.control.neighbourhood.stability import Smoother, critical_gains
+from vc3ph.control.neighbourhood.tuning import LEAST_SPACING, averaging_steps
 from vc3ph.control.options import Positive
-from vc3ph.control.stability import Smoother, critical_gains
-from vc3ph.control.tuning import LEAST_SPACING, averaging_steps
 
 # Half the stability limit: these have no slow release to absorb an overshoot.
 GAIN_SHARE = 0.5

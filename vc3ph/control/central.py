@@ -13,12 +13,12 @@ from scipy.optimize import brentq, nnls
 
 from vc3ph.arrays import Floats, Indices
 from vc3ph.control.model import Communication, GridModel, Reading, SetPoints
-from vc3ph.control.observer import Observer, noise_margin_pu, smoothing_for
-from vc3ph.control.problem import Problem, Sharing, Watch, carried, check_options, pose
+from vc3ph.control.optimum.observer import Observer, noise_margin_pu, smoothing_for
+from vc3ph.control.optimum.problem import Problem, Sharing, Watch, carried, check_options, pose
 from vc3ph.errors import StudyError
 
 if TYPE_CHECKING:
-    from vc3ph.control.curtailment import Offer
+    from vc3ph.control.optimum.curtailment import Offer
 
 TOLERANCE_PU_SQUARED = 1e-9
 MAX_ITERATIONS = 500
@@ -115,7 +115,7 @@ class _VarsAndWatts:
         self._groups = np.array([0, inverters]) if even else np.arange(inverters + 1)
 
     def answer(self, rows: Indices, price: Floats) -> None:
-        from vc3ph.control.curtailment import best_cuts
+        from vc3ph.control.optimum.curtailment import best_cuts
 
         p_pull, q_pull = price @ self._problem.r[rows], price @ self._problem.x[rows]
         self._cut_kw, self._give = best_cuts(p_pull, q_pull, self._groups, *self._offer)

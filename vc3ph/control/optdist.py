@@ -17,13 +17,19 @@ from typing import Literal
 import numpy as np
 
 from vc3ph.arrays import Floats
-from vc3ph.control.agents import find_agents
-from vc3ph.control.graph import Coupling, build_graph
 from vc3ph.control.model import GridModel, Reading
-from vc3ph.control.neighbours import Neighbours
+from vc3ph.control.neighbourhood.agents import find_agents
+from vc3ph.control.neighbourhood.graph import Coupling, build_graph
+from vc3ph.control.neighbourhood.neighbours import Neighbours
+from vc3ph.control.neighbourhood.stability import Smoother
+from vc3ph.control.neighbourhood.tuning import (
+    LEAST_SPACING,
+    RELEASE,
+    needed_coupling,
+    summary,
+    tune,
+)
 from vc3ph.control.options import Positive
-from vc3ph.control.stability import Smoother
-from vc3ph.control.tuning import LEAST_SPACING, RELEASE, needed_coupling, summary, tune
 
 
 @dataclass

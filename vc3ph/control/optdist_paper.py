@@ -19,12 +19,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from vc3ph.arrays import Floats
-from vc3ph.control.agents import find_agents
-from vc3ph.control.graph import Coupling, build_graph
 from vc3ph.control.model import GridModel, Reading
-from vc3ph.control.neighbours import Neighbours
+from vc3ph.control.neighbourhood.agents import find_agents
+from vc3ph.control.neighbourhood.graph import Coupling, build_graph
+from vc3ph.control.neighbourhood.neighbours import Neighbours
+from vc3ph.control.neighbourhood.paper_tuning import Aim, Problem, choose_steps, curvature_range
 from vc3ph.control.options import NonNegative, Positive
-from vc3ph.control.paper_tuning import Aim, Problem, choose_steps, curvature_range
 from vc3ph.errors import StudyError
 
 DIVERGED_PU = 1e100

@@ -22,14 +22,14 @@ from typing import NamedTuple
 import numpy as np
 
 from vc3ph.arrays import Floats, Phasors
-from vc3ph.control.compiled import compiled
-from vc3ph.control.curtailment import Curtailment, Offer, even_cuts, least_cuts
-from vc3ph.control.damper import Damper
 from vc3ph.control.model import Communication, GridModel, Reading, SetPoints
-from vc3ph.control.observer import Observer, noise_margin_pu, smoothing_for
-from vc3ph.control.problem import Sharing, Watch, carried, check_options, pose
-from vc3ph.control.relay_tuning import pace, safe_steps
-from vc3ph.control.tree import Topic, Tree
+from vc3ph.control.optimum.curtailment import Curtailment, Offer, even_cuts, least_cuts
+from vc3ph.control.optimum.damper import Damper
+from vc3ph.control.optimum.observer import Observer, noise_margin_pu, smoothing_for
+from vc3ph.control.optimum.problem import Sharing, Watch, carried, check_options, pose
+from vc3ph.control.spanning.compiled import compiled
+from vc3ph.control.spanning.tree import Topic, Tree
+from vc3ph.control.spanning.tuning import pace, safe_steps
 from vc3ph.errors import InputError
 
 ROUNDS, ROUNDS_WHEN_CURTAILING, MOST_ROUNDS = 10, 30, 1000

@@ -7,9 +7,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from vc3ph.errors import Finding, InputError
-from vc3ph.grid import checks
-from vc3ph.grid.bases import repaired_bases_kv
-from vc3ph.grid.circuit import (
+from vc3ph.grid.elements import conductor_voltages, drawn_kw
+from vc3ph.grid.engine import Engine, EngineError
+from vc3ph.grid.findings import Findings, refusal
+from vc3ph.grid.loading import checks
+from vc3ph.grid.loading.bases import repaired_bases_kv
+from vc3ph.grid.loading.circuit import (
     Circuit,
     CommandError,
     circuit_of,
@@ -18,14 +21,11 @@ from vc3ph.grid.circuit import (
     set_bases,
     set_coordinates,
 )
-from vc3ph.grid.elements import conductor_voltages, drawn_kw
-from vc3ph.grid.engine import Engine, EngineError
-from vc3ph.grid.findings import Findings, refusal
+from vc3ph.grid.loading.ratings import read_ratings
+from vc3ph.grid.loading.rehearsal import rehearse
+from vc3ph.grid.loading.snapshot import solve_snapshot
 from vc3ph.grid.network import Network, read_network
-from vc3ph.grid.ratings import read_ratings
-from vc3ph.grid.rehearsal import rehearse
 from vc3ph.grid.script.reader import Script, read_script
-from vc3ph.grid.snapshot import solve_snapshot
 
 DEAD_PU = 1e-3
 

@@ -9,17 +9,17 @@ from vc3ph.arrays import Flags, Floats, Indices, Phasors
 from vc3ph.clock import clock_text
 from vc3ph.errors import ConvergenceError, Finding
 from vc3ph.grid.admittance import loss_kw, loss_matrix
-from vc3ph.grid.connection import InverterPhase
-from vc3ph.grid.drive import InverterDrive, LoadDrive
+from vc3ph.grid.devices.connection import InverterPhase
+from vc3ph.grid.devices.drive import InverterDrive, LoadDrive
+from vc3ph.grid.devices.regulators import Regulators, enter_mode
+from vc3ph.grid.devices.solar import retire_pv_systems
+from vc3ph.grid.devices.switching import set_switch
 from vc3ph.grid.engine import EngineError
 from vc3ph.grid.model import Model
 from vc3ph.grid.network import Network, Node, terminals_of
-from vc3ph.grid.regulators import Regulators, enter_mode
 from vc3ph.grid.running import WHOLE_MATRIX, RunningCircuit
 from vc3ph.grid.sensitivity import tangent_sensitivities
-from vc3ph.grid.solar import retire_pv_systems
 from vc3ph.grid.solver import AT_AN_EDGE, Solver
-from vc3ph.grid.switching import set_switch
 from vc3ph.grid.tangent import Tangent
 from vc3ph.inputs.profiles import Profiles
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from vc3ph.planning.moments import Moment, Moments, Replay, margins_pu
-from vc3ph.planning.reach import Reach, Task, best_reach
+from vc3ph.planning.search.moments import Moment, Moments, Replay, margins_pu
+from vc3ph.planning.search.reach import Reach, Task, best_reach
 from vc3ph.simulation.run import Run
 from vc3ph.simulation.scenario import Scenario
 

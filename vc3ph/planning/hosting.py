@@ -10,10 +10,10 @@ import pandas as pd
 
 from vc3ph.errors import Finding, InputError
 from vc3ph.inputs.settings import Settings, write_study
-from vc3ph.planning.cases import Outcome, Shared
-from vc3ph.planning.casework import SPREAD, Delivery, casework, findings_of
-from vc3ph.planning.hosting_search import SEARCH_LIMIT, Search, with_new_pv
-from vc3ph.planning.hosting_trial import NO_CONVERGENCE, Baseline, measure_baseline
+from vc3ph.planning.execution.cases import Outcome, Shared
+from vc3ph.planning.execution.casework import SPREAD, Delivery, casework, findings_of
+from vc3ph.planning.search.penetration import SEARCH_LIMIT, Search, with_new_pv
+from vc3ph.planning.search.trial import NO_CONVERGENCE, Baseline, measure_baseline
 from vc3ph.planning.sweep import DEFAULT_DRAWS, FIGURES
 from vc3ph.simulation.fleet import DEFAULT_PV_SHARE
 from vc3ph.simulation.results import write_inputs

@@ -13,11 +13,11 @@ from threadpoolctl import threadpool_limits
 from vc3ph.control.registry import make_controller
 from vc3ph.errors import InputError
 from vc3ph.inputs.ders import ders_frame, read_ders
-from vc3ph.planning.casework import Delivery
-from vc3ph.planning.controlled_sets import controlling
+from vc3ph.planning.execution.casework import Delivery
 from vc3ph.planning.feasibility import binding_text
-from vc3ph.planning.placement_bench import Bench
-from vc3ph.planning.placement_search import Found, Search
+from vc3ph.planning.search.bench import Bench
+from vc3ph.planning.search.controlled_sets import controlling
+from vc3ph.planning.search.fewest import Found, Search
 from vc3ph.simulation.folder import ScratchFolder, read_summary, staged, write_summary
 from vc3ph.simulation.loop import simulate
 from vc3ph.simulation.results import Results, open_results

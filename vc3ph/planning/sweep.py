@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 from vc3ph.control.idle import Idle
 from vc3ph.errors import Finding, InputError
 from vc3ph.inputs.settings import Settings
-from vc3ph.planning.cases import Outcome, Shared
-from vc3ph.planning.casework import SPREAD, Delivery, casework, findings_of
-from vc3ph.planning.controlled_sets import Members, controlling, first_share, joining_order
+from vc3ph.planning.execution.cases import Outcome, Shared
+from vc3ph.planning.execution.casework import SPREAD, Delivery, casework, findings_of
+from vc3ph.planning.search.controlled_sets import Members, controlling, first_share, joining_order
 from vc3ph.simulation.digests import highest, lowest
 from vc3ph.simulation.loop import simulate
 from vc3ph.simulation.results import write_inputs

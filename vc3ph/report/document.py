@@ -13,7 +13,7 @@ from vc3ph.clock import clock_text
 from vc3ph.errors import Finding
 from vc3ph.inputs.bundled import bundled_feeders
 from vc3ph.inputs.settings import Settings, write_study
-from vc3ph.report.wording import FILTERS
+from vc3ph.report.words.wording import FILTERS
 from vc3ph.version import VERSION
 
 

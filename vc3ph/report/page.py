@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 
 from vc3ph.report import panels
 from vc3ph.report.document import write_page
-from vc3ph.report.outcome import outcome_of
+from vc3ph.report.figures.positions import bus_positions
+from vc3ph.report.figures.scales import UNCONTROLLED
+from vc3ph.report.figures.style import report_style
+from vc3ph.report.figures.time_axis import events_by_time, span_s
 from vc3ph.report.pictures import Panel, save_picture
-from vc3ph.report.positions import bus_positions
-from vc3ph.report.scales import UNCONTROLLED
-from vc3ph.report.sentences import event_text, feasibility_verdicts, impairments, opening
-from vc3ph.report.style import report_style
-from vc3ph.report.time_axis import events_by_time, span_s
-from vc3ph.report.trials import trials_of
+from vc3ph.report.words.outcome import outcome_of
+from vc3ph.report.words.sentences import event_text, feasibility_verdicts, impairments, opening
+from vc3ph.report.words.trials import trials_of
 from vc3ph.simulation.results import Results
 
 

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vc3ph.report import plots
-from vc3ph.report.extremes import SIDES
+from vc3ph.report.figures.positions import bus_positions
+from vc3ph.report.figures.scales import phases_of
 from vc3ph.report.pictures import PANEL_WIDTH_IN, new_figure
-from vc3ph.report.positions import bus_positions
-from vc3ph.report.scales import phases_of
+from vc3ph.report.words.extremes import SIDES
 from vc3ph.simulation.results import Results
 
 _LEFT_IN, _RIGHT_IN, _TITLE_IN, _LEGEND_IN, _CLOCK_IN = 0.72, 0.3, 0.32, 0.25, 0.42

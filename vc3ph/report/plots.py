@@ -5,9 +5,9 @@ returns them. Scales span all of the results, so that controllers can stand side
 drawn has labels, for `ax.legend()`.
 """
 
-from vc3ph.report.feeder_map import feeder_map
-from vc3ph.report.over_time import curtailment, reactive_power, unbalance, voltage_over_time
-from vc3ph.report.profile import voltage_profile
+from vc3ph.report.figures.feeder_map import feeder_map
+from vc3ph.report.figures.over_time import curtailment, reactive_power, unbalance, voltage_over_time
+from vc3ph.report.figures.profile import voltage_profile
 
 __all__ = [
     "curtailment",

@@ -10,7 +10,7 @@ import pandas as pd
 
 from vc3ph.arrays import Floats, Indices
 from vc3ph.clock import HOUR_S
-from vc3ph.grid.connection import LETTERS
+from vc3ph.grid.devices.connection import LETTERS
 from vc3ph.simulation.scenario import Scenario
 
 # ANSI C84.1 service voltage, from its 120 V column.

@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 
 from vc3ph.errors import InputError
-from vc3ph.grid.connection import letter_of
+from vc3ph.grid.devices.connection import letter_of
 from vc3ph.grid.network import Network
 from vc3ph.inputs.ders import DEFAULT_KVAR_SHARE, Inverter
 

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 
 from vc3ph.clock import clock_text
 from vc3ph.errors import Finding, InputError, did_you_mean
-from vc3ph.grid.connection import connection_findings
-from vc3ph.grid.drive import profiles_from_shapes
+from vc3ph.grid.devices.connection import connection_findings
+from vc3ph.grid.devices.drive import profiles_from_shapes
+from vc3ph.grid.devices.regulators import INVERTER_CONTROLS, are_switched_off, enabled_controls
+from vc3ph.grid.devices.solar import read_pv_systems
+from vc3ph.grid.devices.switching import find_switch, network_reached
 from vc3ph.grid.engine import Engine
 from vc3ph.grid.feeder import open_model
 from vc3ph.grid.layout import read_layout
 from vc3ph.grid.network import Network
-from vc3ph.grid.regulators import INVERTER_CONTROLS, are_switched_off, enabled_controls
-from vc3ph.grid.solar import read_pv_systems
-from vc3ph.grid.switching import find_switch, network_reached
 from vc3ph.inputs.bundled import find_bundled
 from vc3ph.inputs.ders import Inverter, read_ders
 from vc3ph.inputs.events import Event

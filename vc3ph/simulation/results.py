@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from vc3ph.errors import Finding, InputError, did_you_mean
-from vc3ph.grid.connection import LETTERS
+from vc3ph.grid.devices.connection import LETTERS
 from vc3ph.inputs.ders import write_ders
 from vc3ph.inputs.events import event_entry, parse_event
 from vc3ph.inputs.profiles import write_profiles

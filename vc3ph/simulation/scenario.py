@@ -7,7 +7,7 @@ import numpy as np
 
 from vc3ph.arrays import Indices
 from vc3ph.errors import Finding
-from vc3ph.grid.connection import InverterPhase, connect
+from vc3ph.grid.devices.connection import InverterPhase, connect
 from vc3ph.grid.layout import Layout
 from vc3ph.grid.model import Model
 from vc3ph.grid.network import Network, Node

@@ -1,0 +1,1 @@
+"""What OptDist-VC and its baselines share: agents, their graph, and their tuning."""

@@ -1,0 +1,1 @@
+"""What `relay` and `central` share: the problem that they solve, and how they read it."""

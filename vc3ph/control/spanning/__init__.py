@@ -1,0 +1,1 @@
+"""The spanning tree along which `relay` sends its messages."""

@@ -1,0 +1,1 @@
+"""What the plant moves: loads, inverters, regulators and switches."""

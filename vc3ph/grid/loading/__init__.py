@@ -1,0 +1,1 @@
+"""From a script's commands to a solved, repaired and checked circuit."""

@@ -1,0 +1,1 @@
+"""The searches and programs behind the planner's answers."""

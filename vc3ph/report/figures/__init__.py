@@ -1,0 +1,1 @@
+"""Drawing on matplotlib axes."""
