@@ -1,7 +1,6 @@
 """A study: the one object through which users ask their questions."""
 
 import copy
-import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -11,11 +10,10 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from vc3ph.control.model import Controller, GridModel
+from vc3ph.control.model import GridModel
 from vc3ph.control.registry import CONTROLLERS, make_controller, resolved_options
 from vc3ph.errors import Finding, InputError
 from vc3ph.inputs.ders import ders_frame
-from vc3ph.inputs.schema import controller_name
 from vc3ph.inputs.settings import Settings, resolve_settings
 from vc3ph.planning.execution.cases import Recipe, Shared
 from vc3ph.planning.execution.casework import Delivery
@@ -23,18 +21,16 @@ from vc3ph.planning.feasibility import feasibility_table
 from vc3ph.planning.hosting import Hosting, hosting
 from vc3ph.planning.placement import Placement, place, watching_customers
 from vc3ph.planning.sweep import Sweep, sweep
+from vc3ph.simulation.choices import Choice, Choices, controller_for, import_name, named
 from vc3ph.simulation.folder import ScratchFolder, staged
 from vc3ph.simulation.harness import grid_model
 from vc3ph.simulation.loop import simulate
 from vc3ph.simulation.prepare import prepare
-from vc3ph.simulation.results import Results, open_results, run_folder_name, write_results
+from vc3ph.simulation.results import Results, open_results, write_results
 from vc3ph.simulation.runner import able_to_serve, run_all
 from vc3ph.simulation.scenario import Scenario
 
 Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-# A name, "package.module:Class", a class or an object.
-Choice = str | type | Controller
-Choices = Choice | Iterable[Choice] | Mapping[str, Choice]
 
 
 class Study:
@@ -106,7 +102,7 @@ class Study:
             feasibility: also work out whether any controller could have held the band.
             progress: told a controller's name, its steps done and the steps in all.
         """
-        chosen = _named(self.settings.controller if controllers is None else controllers)
+        chosen = named(self.settings.controller if controllers is None else controllers)
         if out is None:
             scratch = ScratchFolder()
             self._run_into(scratch.path, chosen, feasibility, progress)
@@ -193,10 +189,10 @@ class Study:
 
     def _shared(self, controllers: Choices | None, **given: Any) -> Shared:
         """What the cases of a sweep or a hosting study start from, with these settings changed."""
-        chosen = _named(self.settings.controller if controllers is None else controllers)
+        chosen = named(self.settings.controller if controllers is None else controllers)
         options = self.settings.options
         for choice in chosen.values():
-            _controller(choice, options)
+            controller_for(choice, options)
         checked = resolve_settings(self.settings.feeder, **given)
         changed = {key: getattr(checked, key) for key, value in given.items() if value is not None}
         settings = self._settings_with(chosen).model_copy(update=changed)
@@ -209,7 +205,7 @@ class Study:
         options = self.settings.options
         return self.settings.model_copy(
             update={
-                "controller": tuple(dict.fromkeys(map(_import_name, chosen.values()))),
+                "controller": tuple(dict.fromkeys(map(import_name, chosen.values()))),
                 "options": {name: resolved_options(name, options.get(name)) for name in by_name},
             }
         )
@@ -240,7 +236,7 @@ class Study:
         The other arguments are as in `run`.
         """
         study = self._on(watching_customers(self._scenario))
-        chosen = _named(study.settings.controller if controllers is None else controllers)
+        chosen = named(study.settings.controller if controllers is None else controllers)
         scenario = study._shared(chosen, budget=budget, time_limit_s=time_limit_s).scenario
 
         def closed_loop(placed: Scenario, folder: Path) -> None:
@@ -262,7 +258,7 @@ class Study:
         progress: Callable[[str, int, int], None] | None,
     ) -> None:
         scenario, options = self._scenario, self.settings.options
-        made = {name: _controller(choice, options) for name, choice in chosen.items()}
+        made = {name: controller_for(choice, options) for name, choice in chosen.items()}
         able, left_out = able_to_serve(scenario, made)
 
         def tell(name: str, steps_done: int) -> None:
@@ -305,42 +301,3 @@ def _delivery(
 
     folder = None if out is None else Path(out)
     return Delivery(folder, overwrite, resume, progress, draw if report else None)
-
-
-def _named(controllers: Choices) -> dict[str, Choice]:
-    if isinstance(controllers, Mapping):
-        pairs = [(str(name), choice) for name, choice in controllers.items()]
-    else:
-        if isinstance(controllers, str):
-            controllers = [name for name in controllers.split(",") if name.strip()]
-        choices = list(controllers) if isinstance(controllers, Iterable) else [controllers]
-        pairs = [(c if isinstance(c, str) else _class_of(c).__name__, c) for c in choices]
-        pairs = [(controller_name(n) if isinstance(c, str) else n, c) for n, c in pairs]
-    if not pairs:
-        raise InputError('name at least one controller, such as "none"')
-    folders = [run_folder_name(name).lower() for name, _ in pairs]
-    if len(set(folders)) < len(folders) or not all(folders):
-        raise InputError('give the controllers distinct names, as in {"slow": …, "fast": …}')
-    return {name: controller_name(c) if isinstance(c, str) else c for name, c in pairs}
-
-
-def _controller(choice: Choice, options: Mapping[str, Mapping[str, Any]]) -> Controller:
-    if isinstance(choice, str):
-        return make_controller(choice, options.get(choice))
-    controller: Any = choice() if inspect.isclass(choice) else choice
-    if not all(callable(getattr(controller, method, None)) for method in ("start", "step")):
-        raise InputError(
-            f"{_class_of(choice).__name__} is not a controller; it needs the methods "
-            "start(self, model) and step(self, reading)"
-        )
-    return controller
-
-
-def _class_of(choice: Choice) -> type:
-    return choice if inspect.isclass(choice) else type(choice)
-
-
-def _import_name(choice: Choice) -> str:
-    if isinstance(choice, str):
-        return choice
-    return f"{_class_of(choice).__module__}:{_class_of(choice).__name__}"

@@ -18,7 +18,8 @@ from vc3ph import InputError, plots
 from vc3ph.report.figures.feeder_map import MOST_LINKS
 from vc3ph.report.figures.style import PHASE_COLOURS, plain
 
-FUNCTIONS = [getattr(plots, name) for name in plots.__all__]
+PLANNING = ("hosting", "placement", "sweep")
+FUNCTIONS = [getattr(plots, name) for name in plots.__all__ if name not in PLANNING]
 
 
 def draw(function, results, controller, **keywords):

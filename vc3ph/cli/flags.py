@@ -1,4 +1,4 @@
-"""The flags that the study commands share. One that is left out is None, so a study file decides."""
+"""The flags that the study commands share. One left out is None, so a study file decides."""
 
 from collections.abc import Callable
 from functools import wraps

@@ -41,7 +41,7 @@ def tangent_sensitivities(
     """R and X at the last solve, read × inject, in pu² per kW and per kvar. Taps are held."""
     conductor_v = circuit.conductor_v()
     size = len(conductor_v)
-    factors = splu(_jacobian(circuit, conductor_v))
+    factors = splu(jacobian(circuit, conductor_v))
     pu_squared_per_v = 2 * read.across(conductor_v).conj() / read.base_v**2
     inject_v = inject.across(conductor_v)
     amps_per_kw = np.where(np.abs(inject_v) > DEAD_VOLTS, 1e3, 0) / (inject_v.conj() + 1e-30)
@@ -61,7 +61,8 @@ def tangent_sensitivities(
     return response(amps_per_kw), response(-1j * amps_per_kw)
 
 
-def _jacobian(circuit: RunningCircuit, conductor_v: Phasors) -> sparse.csc_array:
+def jacobian(circuit: RunningCircuit, conductor_v: Phasors) -> sparse.csc_array:
+    """From changes of voltage to changes of injected current, real parts above imaginary."""
     size = len(conductor_v)
     passive_s = assemble([*circuit.elements.values(), *circuit.sources], size)
     direct = solvable(passive_s, circuit.network, circuit.topology)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from vc3ph.arrays import Floats, Indices
 from vc3ph.grid.linear import Terminals
 from vc3ph.grid.running import RunningCircuit
-from vc3ph.grid.sensitivity import DEAD_VOLTS, _jacobian
+from vc3ph.grid.sensitivity import DEAD_VOLTS, jacobian
 
 
 class Tangent:
@@ -19,7 +19,7 @@ class Tangent:
     def __init__(self, circuit: RunningCircuit, read: Terminals, inject: Terminals) -> None:
         conductor_v = circuit.conductor_v()
         self._size = size = len(conductor_v)
-        self._factors = splu(_jacobian(circuit, conductor_v))
+        self._factors = splu(jacobian(circuit, conductor_v))
         self._read, self._inject = read, inject
         self._injections = inject.incidence(size)
         read_v, inject_v = read.across(conductor_v), inject.across(conductor_v)

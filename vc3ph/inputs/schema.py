@@ -74,7 +74,7 @@ class Origins:
 
     def label(self, key: str) -> str:
         """Return a key as the user wrote it: plain in a study file, and otherwise as a flag."""
-        return key if key.lower() in self.lines else "--" + key.replace("_", "-")
+        return key if key.lower() in self.lines else "--" + key.removesuffix("_s").replace("_", "-")
 
     def error(self, key: str, problem: str) -> InputError:
         """Return an error that names the study file and line, if the key was set there."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -20,11 +21,16 @@ from vc3ph.simulation.results import Results
 
 def draw_report(results: Results, folder: Path) -> None:
     """Write folder/report.html and folder/figures/*.png. The long tables are never read."""
+    write_run_page("run.html", results, folder)
+
+
+def write_run_page(template: str, results: Results, folder: Path, **more: Any) -> None:
+    """Fill the run's template, or one that includes its parts and shows `more`."""
     names = sorted(results, key=lambda name: name != UNCONTROLLED)
     outcomes = [outcome_of(results, name) for name in names]
     trials = list(trials_of(results, names))
     write_page(
-        "run.html",
+        template,
         folder,
         feeder=results.feeder,
         settings=results.settings,
@@ -42,6 +48,7 @@ def draw_report(results: Results, folder: Path) -> None:
         },
         to_scale=bus_positions(results.buses).to_scale,
         pictures=_draw_pictures(results, names, folder),
+        **more,
     )
 
 

@@ -9,8 +9,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from vc3ph.report import plots
+from vc3ph.report.figures.feeder_map import feeder_map
+from vc3ph.report.figures.over_time import curtailment, reactive_power, unbalance, voltage_over_time
 from vc3ph.report.figures.positions import bus_positions
+from vc3ph.report.figures.profile import voltage_profile
 from vc3ph.report.figures.scales import phases_of
 from vc3ph.report.pictures import PANEL_WIDTH_IN, new_figure
 from vc3ph.report.words.extremes import SIDES
@@ -20,17 +22,17 @@ _LEFT_IN, _RIGHT_IN, _TITLE_IN, _LEGEND_IN, _CLOCK_IN = 0.72, 0.3, 0.32, 0.25, 0
 
 
 def voltage_panel(results: Results, controller: str) -> Figure:
-    return _by_phase(plots.voltage_over_time, results, controller, row_in=1.45)
+    return _by_phase(voltage_over_time, results, controller, row_in=1.45)
 
 
 def reactive_panel(results: Results, controller: str) -> Figure:
-    return _by_phase(plots.reactive_power, results, controller, row_in=1.1)
+    return _by_phase(reactive_power, results, controller, row_in=1.1)
 
 
 def profile_panel(results: Results, controller: str) -> Figure:
     figure, rows = _stack(len(SIDES), row_in=2.0, gap_in=0.45, below_in=0.45)
     for ax, side in zip(rows, SIDES, strict=True):
-        plots.voltage_profile(results, controller, ax, moment=side).label_outer()
+        voltage_profile(results, controller, ax, moment=side).label_outer()
     return _with_legend(figure)
 
 
@@ -40,19 +42,19 @@ def map_panel(results: Results, controller: str) -> Figure:
     natural_in = PANEL_WIDTH_IN * height / (width or 1) if positions.to_scale else 0.3 * height
     figure, (ax,) = _stack(1, row_in=min(max(natural_in, 1.6), 3.9), below_in=0.65)
     figure.subplots_adjust(left=0.03, right=0.97)
-    plots.feeder_map(results, controller, ax)
+    feeder_map(results, controller, ax)
     return _with_legend(figure)
 
 
 def unbalance_panel(results: Results, controller: str) -> Figure:
     figure, (ax,) = _stack(1, row_in=1.4)
-    plots.unbalance(results, controller, ax)
+    unbalance(results, controller, ax)
     return _with_legend(figure)
 
 
 def curtailment_panel(results: Results, controller: str) -> Figure:
     figure, (ax,) = _stack(1, row_in=1.4)
-    plots.curtailment(results, controller, ax)
+    curtailment(results, controller, ax)
     return _with_legend(figure)
 
 

@@ -3,6 +3,7 @@
 Dead nodes are NaN, which no comparison counts and `fmin` and `fmax` pass over.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from vc3ph.arrays import Floats, Indices
 from vc3ph.clock import HOUR_S
 from vc3ph.grid.devices.connection import LETTERS
+from vc3ph.grid.plant import PowerFlow
 from vc3ph.simulation.scenario import Scenario
 
 # ANSI C84.1 service voltage, from its 120 V column.
@@ -52,6 +54,7 @@ class StepDigest:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._columns: dict[str, np.ndarray] = {}
+        self._positions_from: dict[int, Mapping[str, float]] = {}
         phase = np.array([node.phase for node in scenario.nodes])
         self._groups = {
             (scope, letter): nodes[phase[nodes] == k]
@@ -95,9 +98,17 @@ class StepDigest:
             highest(np.array([new[f"customers_max_pu_{letter}"] for letter in LETTERS]), 0),
         )
 
+    def add_positions(self, flow: PowerFlow) -> None:
+        """Keep where active regulators and capacitors stand, so that a step can be replayed."""
+        if flow.tap_changes or flow.capacitor_changes or not flow.step:
+            self._positions_from[flow.step] = flow.positions
+
     def frame(self) -> pd.DataFrame:
         profiles = self._scenario.profiles.first(self._scenario.steps)
         columns = {"load": profiles.load, "pv": profiles.pv, **self._columns}
+        held = self._positions_from
+        lasted = np.diff([*held, len(profiles)])
+        columns |= {name: np.repeat([at[name] for at in held.values()], lasted) for name in held[0]}
         return pd.DataFrame(columns, index=pd.Index(profiles.time_s, name="time_s"), copy=False)
 
 

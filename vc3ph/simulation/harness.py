@@ -75,6 +75,7 @@ class Harness:
         self._customer_noise = Noise(impairments, CUSTOMER_METERS)
         self._delay: Delay[_Sample] = Delay(impairments.delay_steps)
         self._cut: Flags | None = None
+        self._failed_links = NO_LINKS
         self.limited_power = False
         self._findings: list[Finding] = []
         model = grid_model(scenario, plant)
@@ -148,7 +149,6 @@ class Harness:
         self._own = scenario.controlled[live[scenario.phase_nodes[scenario.controlled]]]
         self._watches = bool(getattr(self._controller, "watches_customers", False))
         self._watched = np.flatnonzero(live[self._meter_only] & self._watches)
-        self._failed_links = NO_LINKS
         if self._cut is not None:
             self.cut_links(self._cut)
 

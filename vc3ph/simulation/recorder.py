@@ -1,12 +1,11 @@
 """Gathers steps into blocks, and hands each block to the digests and the tables on disk."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from operator import attrgetter
 from pathlib import Path
 from types import TracebackType
 
 import numpy as np
-import pandas as pd
 
 from vc3ph.grid.plant import PowerFlow
 from vc3ph.simulation.digests import Block, InverterDigest, NodeDigest, StepDigest
@@ -24,32 +23,13 @@ SMALL_FIELDS = (
 _small_fields = attrgetter(*SMALL_FIELDS)
 
 
-class StepsWithPositions(StepDigest):
-    """Also keeps where active regulators and capacitors stood, so that a step can be replayed."""
-
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario)
-        self._from_step: dict[int, Mapping[str, float]] = {}
-
-    def add_positions(self, flow: PowerFlow) -> None:
-        if flow.tap_changes or flow.capacitor_changes or not flow.step:
-            self._from_step[flow.step] = flow.positions
-
-    def frame(self) -> pd.DataFrame:
-        steps = super().frame()
-        lasted = np.diff([*self._from_step, len(steps)])
-        for name in self._from_step[0]:
-            steps[name] = np.repeat([held[name] for held in self._from_step.values()], lasted)
-        return steps
-
-
 class Recorder:
     """Use it in a `with` block: leaving it finishes the tables."""
 
     def __init__(
         self, scenario: Scenario, folder: Path | None, progress: Callable[[int], None] | None
     ) -> None:
-        self.steps = StepsWithPositions(scenario)
+        self.steps = StepDigest(scenario)
         self.nodes = NodeDigest(scenario)
         self.inverters = InverterDigest(scenario)
         self._unbalance = Unbalance(scenario)
@@ -100,8 +80,8 @@ class Recorder:
         self.nodes.add(block, *self.steps.add(block))
         self.inverters.add(block)
         saved = voltage_pu[:, self._recorded], block.q_kvar, block.p_kw
-        for table, rows in zip(self._tables, saved, strict=False):
-            table.append(rows)
+        for table, values in zip(self._tables, saved, strict=False):
+            table.append(values)
         if self._progress:
             self._progress(self._steps_done)
 

@@ -43,7 +43,7 @@ class Figures:
 
     def flat(self) -> dict[str, float]:
         """By dotted names, such as "ders.out_percent"."""
-        flat = {}
+        flat: dict[str, float] = {}
         for name, value in vars(self).items():
             parts = vars(value) if isinstance(value, OutOfBand) else {"": value}
             flat |= {f"{name}.{part}".rstrip("."): number for part, number in parts.items()}

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vc3ph.arrays import Floats
+from vc3ph.arrays import Floats, Indices
 from vc3ph.grid.elements import each
 from vc3ph.grid.engine import Engine
 
@@ -56,7 +56,7 @@ class Shape:
     def length_s(self) -> float:
         return self.interval_s * len(self.p)
 
-    def index_at(self, time_s: Floats | float) -> Floats:
+    def index_at(self, time_s: Floats | float) -> Indices:
         return (np.rint(time_s / self.interval_s).astype(int) - 1) % len(self.p)
 
 

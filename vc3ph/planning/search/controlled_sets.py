@@ -43,5 +43,10 @@ def controlling(scenario: Scenario, members: Collection[int]) -> Scenario:
     letters: dict[str, str] = defaultdict(str)
     for phase in (scenario.phases[k] for k in members):
         letters[phase.inverter] += phase.letter
-    inverters = (replace(i, controlled=letters[i.name]) for i in scenario.inverters)
+    inverters = []
+    for inverter in scenario.inverters:
+        chosen = letters[inverter.name]
+        # A line-to-line unit may be named for a conductor that its row does not list.
+        listed = set(chosen) <= set(inverter.phases)
+        inverters.append(replace(inverter, controlled=chosen if listed else inverter.phases))
     return replace(scenario, inverters=tuple(inverters))

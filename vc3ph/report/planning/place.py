@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from vc3ph.planning.placement import Placement, open_placement
 from vc3ph.planning.search.moments import margins_pu
-from vc3ph.report.document import write_page
 from vc3ph.report.figures.positions import bus_positions
 from vc3ph.report.figures.style import (
     ALARM,
@@ -26,7 +25,7 @@ from vc3ph.report.figures.style import (
 )
 from vc3ph.report.figures.thinning import outline
 from vc3ph.report.figures.time_axis import draw_time_axis
-from vc3ph.report.page import draw_report
+from vc3ph.report.page import write_run_page
 from vc3ph.report.pictures import new_figure, save_picture
 from vc3ph.report.planning.place_wording import verdict
 
@@ -87,19 +86,16 @@ def redraw(folder: Path, stage: Path) -> None:
     results, inverters = placement.results, _inverters(placement)
     with report_style():
         panels = save_picture(_panels(placement), stage, "placement")
-    write_page(
+    write_run_page(
         "place.html",
+        results,
         stage,
-        feeder=results.feeder,
-        settings=results.settings,
-        findings=results.findings,
         command="place",
         placement=placement,
         verdict=list(verdict(placement)),
         inverters=inverters,
         chosen=inverters[inverters["controlled"]].join(results.nodes["distance"], on="node"),
         panels=panels,
-        closed_loop=_closed_loop_html(placement, stage),
     )
 
 
@@ -118,10 +114,3 @@ def _panels(placement: Placement) -> dict[str, Figure]:
         figure.subplots_adjust(left=left, right=0.94, top=0.92, bottom=0.2)
         figure.legend(loc="lower center", ncols=3, handlelength=1.8, labelspacing=1.0)
     return panels
-
-
-def _closed_loop_html(placement: Placement, stage: Path) -> str:
-    """All that a run's own report shows, up to the findings that every page ends with."""
-    draw_report(placement.results, stage)
-    page = (stage / "report.html").read_text(encoding="utf-8")
-    return page[page.index("<main>") + len("<main>") : page.index('<section id="findings">')]
