@@ -1,4 +1,6 @@
 import gc
+import subprocess
+import sys
 import weakref
 from pathlib import Path
 
@@ -36,3 +38,19 @@ def test_an_engine_raises_its_errors_and_keeps_the_working_directory(tmp_path):
     assert Path.cwd() == before
     with pytest.raises(EngineError, match="nothing"):
         engine.Text.Command("New Line.l linecode=nothing")
+
+
+def test_a_new_thread_survives_an_environment_that_has_grown():
+    program = """
+import os, threading
+os.environ["SET_BEFORE"] = "1"
+from vc3ph.grid.engine import new_engine
+os.environ.update({f"SET_AFTER_{k}": "1" for k in range(3000)})
+litter = [b"!" * size for size in range(520, 6000, 8) for _ in range(20)]
+thread = threading.Thread(target=new_engine)
+thread.start()
+thread.join()
+print("alive")
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, encoding="utf-8")
+    assert (done.returncode, done.stdout.strip()) == (0, "alive")

@@ -4,9 +4,11 @@ import threading
 from functools import partial
 from typing import Any, TypeAlias
 
+from vc3ph.grid.library import ffi, lib
+
+# isort: split
 import opendssdirect
 from dss import CffiApiUtil
-from dss_python_backend import ffi, lib
 from opendssdirect.OpenDSSDirect import OpenDSSDirect
 
 # An `opendssdirect` module of one's own: `engine.Circuit`, `engine.Text.Command(...)` and so on.
