@@ -60,10 +60,13 @@ def steps(data: Path) -> Iterator[Row]:
     yield ratio(f"{name}: set-up / step", set_up_s, step_s, "< 2,000")
     times = time_steps(ckt5, with_agents(data, ckt5, 1000, **busy, steps=640), "optdist")
     yield ratio("ckt5, 1,000 inverters: set-up / step", times.set_up_s, times[0], "< 2,000")
+    # The band is out of reach, so that every round runs. The first turn only compiles the sweeps.
+    pressed = {**busy, "steps": 300, "limits": (0.97, 0.98)}
+    _, few_s, many_s = (
+        controller_step_s(with_agents(data, ckt5, n, **pressed)) for n in (100, 100, 1000)
+    )
     times = time_steps(ckt5, own, "relay")
     yield ratio("ckt5, 300 inverters: `relay` step / bare", times[0], times.bare_s, "≤ 1.5")
-    few, many = (with_agents(data, ckt5, n, **busy, steps=1000) for n in (100, 1000))
-    many_s, few_s = controller_step_s(many), controller_step_s(few)
     yield ratio("ckt5: `relay` alone, 1,000 agents / 100", many_s, few_s, "≤ 10")
 
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from vc3ph.errors import InputError
@@ -186,6 +186,8 @@ def test_first_cuts_every_column():
     st.lists(st.floats(0, 10), min_size=2, max_size=20),
     st.sampled_from(["a", "a.b", 'x,"y"', "é (2)", "=1", "roof (w)"]),
 )
+@example(0, 6, [0, 1], "roof (w)")
+@example(0, 6, [0, 1], "5%")
 def test_written_profiles_read_back_equal(scratch, start_s, step_s, values, name):
     load = np.array(values)
     written = Profiles(start_s, step_s, load, load[::-1], {name: load / 3}, {name: load / 7})

@@ -118,7 +118,9 @@ def loss_matrix(elements: Sequence[Element], network: Network) -> sparse.csr_arr
     conductance_s = assemble(series, len(bus)).real
     folded = sparse.csr_array(sparse.triu(conductance_s) + sparse.triu(conductance_s.T, 1))
     folded.eliminate_zeros()
-    return folded.astype(complex)  # A real matrix would be converted at every product.
+    # A real matrix would be converted at every product, and narrow indices are quicker to read.
+    narrow = folded.indices.astype(np.int32), folded.indptr.astype(np.int32)
+    return sparse.csr_array((folded.data.astype(complex), *narrow), shape=folded.shape)
 
 
 def loss_kw(folded_s: sparse.csr_array, conductor_v: Phasors) -> float:

@@ -81,7 +81,10 @@ class Profiles:
 
         frame = pd.DataFrame(self._columns())
         # Steps under a second need their unit, or they could be a spreadsheet's days.
-        return frame.rename(columns={"time": "time (s)"}) if self.step_s < 1 else frame
+        units = {"time": "time (s)"} if self.step_s < 1 else {}
+        # So do names that end as a unit would.
+        units |= {name: f"{name} (pu)" for name in frame if name.endswith((")", "]", "%"))}
+        return frame.rename(columns=units)
 
     def _columns(self) -> dict[str, Floats]:
         return {

@@ -62,7 +62,7 @@ class Recorder:
             if error is None:
                 self._take_block()
                 for table in self._tables:
-                    table.flush()
+                    table.finish()
         finally:
             for table in self._tables:
                 table.close()
@@ -79,7 +79,7 @@ class Recorder:
         self._steps_done += len(rows)
         self.nodes.add(block, *self.steps.add(block))
         self.inverters.add(block)
-        saved = voltage_pu[:, self._recorded], block.q_kvar, block.p_kw
+        saved = voltage_pu[:, self._recorded].copy(), block.q_kvar, block.p_kw
         for table, values in zip(self._tables, saved, strict=False):
             table.append(values)
         if self._progress:

@@ -1,7 +1,9 @@
-"""Step × column tables in Parquet, written a row group at a time."""
+"""Step × column tables in Parquet, written a row group at a time while the run goes on."""
 
 import json
+from collections import deque
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from vc3ph.arrays import Floats
 
 # Parquet spends time and memory on every column of every group, so the groups must be long.
 GROUP_ROWS = 2048
+BLOCKS_AHEAD = 4
 
 
 class TableWriter:
@@ -24,6 +27,8 @@ class TableWriter:
         """`time_s` becomes the index that pandas gives the table, at no cost in columns."""
         self._group = np.empty((len(columns), GROUP_ROWS), dtype)
         self._rows = 0
+        self._thread = ThreadPoolExecutor(1)
+        self._pending: deque[Future[None]] = deque()
         kind = pa.from_numpy_dtype(dtype)
         fields = [pa.field(column, kind, nullable=False) for column in columns]
         self._schema = pa.schema(fields, _index_metadata(time_s))
@@ -32,20 +37,33 @@ class TableWriter:
         )
 
     def append(self, block: Floats) -> None:
+        """The block must not change afterwards. Waits only if the disk has fallen behind."""
+        self._pending.append(self._thread.submit(self._gather, block))
+        while self._pending and (self._pending[0].done() or len(self._pending) > BLOCKS_AHEAD):
+            self._pending.popleft().result()
+
+    def finish(self) -> None:
+        """Write all that was appended, and raise any error in doing so."""
+        while self._pending:
+            self._pending.popleft().result()
+        self._flush()
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+        self._writer.close()
+
+    def _gather(self, block: Floats) -> None:
         self._group[:, self._rows : self._rows + len(block)] = block.T
         self._rows += len(block)
         if self._rows == GROUP_ROWS:
-            self.flush()
+            self._flush()
 
-    def flush(self) -> None:
+    def _flush(self) -> None:
         if self._rows and len(self._group):
             whole = pa.array(self._group.ravel())
             columns = [whole.slice(start, self._rows) for start in range(0, len(whole), GROUP_ROWS)]
             self._writer.write_table(pa.Table.from_arrays(columns, schema=self._schema))
         self._rows = 0
-
-    def close(self) -> None:
-        self._writer.close()
 
 
 def _index_metadata(time_s: range | None) -> dict[str, str] | None:
