@@ -51,6 +51,7 @@ def steps(data: Path) -> Iterator[Row]:
     own = scenario(data, "ckt5", **busy)
     for name, master, study in [
         ("ckt5, 300 inverters", ckt5, own),
+        ("8500-node, 300 inverters", large, with_agents(data, large, 300, **busy)),
         ("8500-node, 1,000 inverters", large, with_agents(data, large, 1000, **busy)),
     ]:
         step_s, bare_s, inverters_s, elements_s, set_up_s = time_steps(master, study, "optdist")
