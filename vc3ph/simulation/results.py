@@ -20,6 +20,7 @@ from vc3ph.inputs.settings import Settings, write_study
 from vc3ph.simulation.folder import SUMMARY, read_summary, staged, write_summary
 from vc3ph.simulation.run import Figures, OutOfBand, Run
 from vc3ph.simulation.scenario import Scenario
+from vc3ph.simulation.tables import read_small_table
 
 RUN_TABLES = ("steps", "nodes", "inverters", "links")
 
@@ -201,10 +202,10 @@ def open_results(folder: Path, keep_alive: object = None) -> Results:
             settings=settings_from(summary["settings"]),
             step_s=summary["step_s"],
             findings=tuple(Finding(**finding) for finding in summary["findings"]),
-            nodes=pd.read_parquet(folder / "nodes.parquet"),
-            buses=pd.read_parquet(folder / "buses.parquet"),
+            nodes=read_small_table(folder / "nodes.parquet"),
+            buses=read_small_table(folder / "buses.parquet"),
             distance_unit=summary["distance_unit"],
-            feasibility=pd.read_parquet(feasibility) if feasibility.exists() else None,
+            feasibility=read_small_table(feasibility) if feasibility.exists() else None,
             folder=folder,
             _runs={
                 name: _open_run(name, entry, folder / run_folder_name(name), keep_alive)
@@ -227,5 +228,5 @@ def _open_run(name: str, entry: Mapping[str, Any], folder: Path, keep_alive: obj
         findings=tuple(Finding(**finding) for finding in entry["findings"]),
         _folder=folder,
         _keep_alive=keep_alive,
-        **{table: pd.read_parquet(folder / f"{table}.parquet") for table in RUN_TABLES},
+        **{table: read_small_table(folder / f"{table}.parquet") for table in RUN_TABLES},
     )

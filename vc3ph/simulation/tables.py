@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import DTypeLike
@@ -33,7 +34,12 @@ class TableWriter:
         fields = [pa.field(column, kind, nullable=False) for column in columns]
         self._schema = pa.schema(fields, _index_metadata(time_s))
         self._writer = pq.ParquetWriter(
-            path, self._schema, compression="none", use_dictionary=False, write_statistics=False
+            path,
+            self._schema,
+            compression="none",
+            use_dictionary=False,
+            write_statistics=False,
+            memory_pool=pa.system_memory_pool(),
         )
 
     def append(self, block: Floats) -> None:
@@ -50,6 +56,7 @@ class TableWriter:
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
+        del self._group  # Writing the file's index takes memory of its own.
         self._writer.close()
 
     def _gather(self, block: Floats) -> None:
@@ -64,6 +71,12 @@ class TableWriter:
             columns = [whole.slice(start, self._rows) for start in range(0, len(whole), GROUP_ROWS)]
             self._writer.write_table(pa.Table.from_arrays(columns, schema=self._schema))
         self._rows = 0
+
+
+def read_small_table(path: Path) -> pd.DataFrame:
+    """Arrow's threads each hold on to more memory than such a table takes."""
+    with pq.ParquetFile(path) as file:
+        return file.read(use_threads=False).to_pandas(use_threads=False)
 
 
 def _index_metadata(time_s: range | None) -> dict[str, str] | None:

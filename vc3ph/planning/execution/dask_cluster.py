@@ -14,7 +14,7 @@ from vc3ph.planning.execution.parcel import attempt_packed, pack
 try:
     from distributed import Client, Future, KilledWorker, as_completed
 except ImportError as error:
-    raise InputError('--scheduler needs Dask; pip install "vc3ph[cluster]"') from error
+    raise InputError('--scheduler needs Dask; pip install "dask[distributed]"') from error
 
 CONNECT_TIMEOUT_S = 10
 
