@@ -6,8 +6,6 @@ for ever. For that one solve the edge is moved just clear of the voltage.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,8 +17,9 @@ from vc3ph.grid.engine import Engine
 
 # A step that needs more than this is either very hard or flipping.
 QUICK_ITERATIONS = 25
-RETRY_ITERATIONS = (25, 50, 500)
-FLIP_SAMPLES = 4
+# A moved edge may land on another phase of its load, or a neighbour may start to flip instead.
+RETRY_ITERATIONS = (25, 25, 25, 25, 50, 50, 500)
+FLIP_SAMPLES = 6
 # A swing larger than this is divergence, not an edge.
 LARGEST_FLIP_PU = 0.02
 CLEARANCE_PU = 0.001
@@ -30,15 +29,15 @@ AT_AN_EDGE = (
 )
 
 
-class _Edges(NamedTuple):
-    """A row for each phase of each load."""
+class _Loads(NamedTuple):
+    """`edges_pu` has each load's vminpu and vmaxpu. The rest have a row for each of its phases."""
 
-    load: list[str]
+    names: list[str]
+    edges_pu: Floats
+    load: Indices
     plus: Indices
     minus: Indices
     base_v: Floats
-    low_pu: Floats
-    high_pu: Floats
 
 
 class Solver:
@@ -55,14 +54,18 @@ class Solver:
         if self._solves():
             return True
         self.retried = True
-        with ExitStack() as undo:
-            undo.callback(self._engine.Solution.MaxIterations, QUICK_ITERATIONS)
+        edges_pu = own_pu = self._loads.edges_pu
+        try:
             for iterations in RETRY_ITERATIONS:
-                undo.enter_context(self._edges_cleared())
+                edges_pu = self._move_edges(edges_pu, self._clear_of_the_swing(edges_pu))
                 self._engine.Solution.MaxIterations(iterations)
                 if self._solves():
                     return True
-        return False
+            return False
+        finally:
+            self.moved_an_edge = not np.array_equal(edges_pu, own_pu)
+            self._move_edges(edges_pu, own_pu)
+            self._engine.Solution.MaxIterations(QUICK_ITERATIONS)
 
     def _solves(self) -> bool:
         self._engine.Solution.SolveSnap()
@@ -71,50 +74,50 @@ class Solver:
             self._engine.YMatrix.VVector()[2]
         )
 
-    @contextmanager
-    def _edges_cleared(self) -> Iterator[None]:
-        edges = self._edges
+    def _clear_of_the_swing(self, edges_pu: Floats) -> Floats:
+        """The edges, with each that a phase of its load swings across moved outwards past it."""
+        load = self._loads.load
         least_pu, most_pu = self._swing_pu()
-        clear_pu = CLEARANCE_PU + most_pu - least_pu
-        settled = most_pu - least_pu < LARGEST_FLIP_PU
-        at_low = settled & (least_pu <= edges.low_pu) & (edges.low_pu <= most_pu)
-        at_high = settled & (least_pu <= edges.high_pu) & (edges.high_pu <= most_pu)
-        rows = np.flatnonzero(at_low | at_high)
-        self.moved_an_edge |= bool(len(rows))
-        self._set_edges(rows, edges.low_pu - at_low * clear_pu, edges.high_pu + at_high * clear_pu)
-        try:
-            yield
-        finally:
-            self._set_edges(rows, edges.low_pu, edges.high_pu)
+        swing_pu = most_pu - least_pu
+        crossed = (least_pu <= edges_pu[load].T) & (most_pu >= edges_pu[load].T)
+        at_low, at_high = crossed & (swing_pu < LARGEST_FLIP_PU)
+        low_pu, high_pu = edges_pu.T.copy()
+        np.minimum.at(low_pu, load[at_low], (least_pu - swing_pu - CLEARANCE_PU)[at_low])
+        np.maximum.at(high_pu, load[at_high], (most_pu + swing_pu + CLEARANCE_PU)[at_high])
+        return np.column_stack([low_pu, high_pu])
 
     def _swing_pu(self) -> tuple[Floats, Floats]:
-        """The least and the greatest voltage of each load over a few more iterations."""
-        edges, samples_pu = self._edges, []
+        """The least and the greatest voltage on each phase of a load over a few more iterations."""
+        loads, samples_v = self._loads, []
         self._engine.Solution.MaxIterations(1)
         for _ in range(FLIP_SAMPLES):
             self._engine.Solution.SolveNoControl()
             conductor_v = conductor_voltages(self._engine)
-            samples_pu.append(np.abs(conductor_v[edges.plus] - conductor_v[edges.minus]))
-        return np.min(samples_pu, 0) / edges.base_v, np.max(samples_pu, 0) / edges.base_v
+            samples_v.append(np.abs(conductor_v[loads.plus] - conductor_v[loads.minus]))
+        return np.min(samples_v, 0) / loads.base_v, np.max(samples_v, 0) / loads.base_v
 
-    def _set_edges(self, rows: Indices, low_pu: Floats, high_pu: Floats) -> None:
-        for row in rows:
-            self._engine.Loads.Name(self._edges.load[row])
-            self._engine.Properties.Value("vminpu", repr(float(low_pu[row])))
-            self._engine.Properties.Value("vmaxpu", repr(float(high_pu[row])))
+    def _move_edges(self, from_pu: Floats, to_pu: Floats) -> Floats:
+        # Unlike an edit of the property, these setters leave the admittance matrix standing.
+        for load in np.flatnonzero((from_pu != to_pu).any(axis=1)):
+            self._engine.Loads.Name(self._loads.names[load])
+            self._engine.Loads.Vminpu(to_pu[load, 0])
+            self._engine.Loads.Vmaxpu(to_pu[load, 1])
+        return to_pu
 
     @cached_property
-    def _edges(self) -> _Edges:
-        names, pairs, numbers = [], [], []
+    def _loads(self) -> _Loads:
+        names: list[str] = []
+        edges_pu, rows, base_v = [], [], []
         for load in each(self._engine.Loads):
-            for pair in branches_of(
-                self._engine.CktElement.NodeRef(), load.Phases(), load.IsDelta()
-            ):
-                names.append(load.Name())
-                pairs.append(pair)
-                numbers.append((load_base_v(load), load.Vminpu(), load.Vmaxpu()))
-        return _Edges(
-            names, *np.array(pairs, int).reshape(-1, 2).T, *np.reshape(numbers, (-1, 3)).T
+            conductors = self._engine.CktElement.NodeRef()
+            for plus, minus in branches_of(conductors, load.Phases(), load.IsDelta()):
+                rows.append((len(names), plus, minus))
+                base_v.append(load_base_v(load))
+            names.append(load.Name())
+            edges_pu.append((load.Vminpu(), load.Vmaxpu()))
+        index, plus_rows, minus_rows = np.array(rows, int).reshape(-1, 3).T
+        return _Loads(
+            names, np.reshape(edges_pu, (-1, 2)), index, plus_rows, minus_rows, np.array(base_v)
         )
 
 
