@@ -1,7 +1,6 @@
 import json
 import shutil
 import signal
-import sys
 
 import pandas as pd
 import pytest
@@ -40,7 +39,7 @@ def vc3ph_command(tmp_path, monkeypatch, capsys):
     handler = signal.getsignal(signal.SIGTERM)
     yield run
     signal.signal(signal.SIGTERM, handler)
-    sys.modules.pop("village_own", None)
+    village.forget_own_controller()
 
 
 @pytest.mark.parametrize("kind", COMMANDS)

@@ -52,8 +52,7 @@ def home(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     yield tmp_path
-    for name in ("village_own", "village_gain"):
-        sys.modules.pop(name, None)
+    village.forget_own_controller()
 
 
 @pytest.fixture
@@ -150,7 +149,9 @@ def test_a_stopped_command_takes_its_workers_with_it_and_resumes(home, name):
     flags += " --shares 0.3,0.6,0.7,1 --draws 1 --workers 2 --out out --json"
     (home / "log" / "hold 2").touch()
     journal, pipes = home / "out" / RUNNING, dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
-    with started("vc3ph", "sweep", village.write_master(home), *flags.split(), **pipes) as command:
+    # A shell starts background jobs with the signal ignored.
+    popen = pipes | {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with started("vc3ph", "sweep", village.write_master(home), *flags.split(), **popen) as command:
         wait_for(lambda: journal.exists() and journal.read_bytes().count(b"\n") == 4)
         held = psutil.Process(
             int(wait_for(lambda: list(home.glob("log/2-*")))[0].name.split("-")[1])

@@ -1,5 +1,7 @@
 """A small feeder, a short day and a user's controller, for the tests of sweeps and hosting."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 
@@ -63,6 +65,11 @@ def write_own_controller(folder):
     (folder / "village_own.py").write_text(OWN_CONTROLLER, encoding="utf-8")
     gain = "def gain(steps):\n    return min(steps / 10, 4)\n"
     (folder / "village_gain.py").write_text(gain, encoding="utf-8")
+
+
+def forget_own_controller():
+    for name in ("village_own", "village_gain"):
+        sys.modules.pop(name, None)
 
 
 def day(steps=100):

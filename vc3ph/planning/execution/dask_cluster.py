@@ -14,7 +14,9 @@ from vc3ph.planning.execution.parcel import attempt_packed, pack
 try:
     from distributed import Client, Future, KilledWorker, as_completed
 except ImportError as error:
-    raise InputError('--scheduler needs Dask; pip install "dask[distributed]"') from error
+    raise InputError(
+        '--scheduler needs the extra vc3ph[cluster]; pip install "dask[distributed]"'
+    ) from error
 
 CONNECT_TIMEOUT_S = 10
 
