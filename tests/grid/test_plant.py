@@ -234,6 +234,15 @@ def test_a_load_at_the_edge_of_its_model_does_not_stop_the_run(tmp_path):
     assert [finding.code for finding in run.findings] == ["load-model-edge"]
 
 
+def test_many_loads_at_their_edges_do_not_stop_the_run(reference_data):
+    """With its taps locked, J1 drifts across the vmaxpu of load after load in the night."""
+    master = reference_data / "public/feeders/J1/Master_withPV.dss"
+    study = vc3ph.Study(master, regulators="locked", steps=780)
+    run = study.run("none", feasibility=False)["none"]
+    assert "load-model-edge" in [finding.code for finding in run.findings]
+    assert run.voltage_pu.diff().abs().max().max() < 0.01
+
+
 def test_a_run_says_when_it_overrides_the_scripts_control_mode(tmp_path):
     study = vc3ph.Study(plain.write_village(tmp_path, "Set ControlMode=OFF"), ders=plain.DERS)
     assert [finding.code for finding in study.findings] == ["controls-switched-on"]

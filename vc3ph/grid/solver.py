@@ -97,7 +97,6 @@ class Solver:
         return np.min(samples_v, 0) / loads.base_v, np.max(samples_v, 0) / loads.base_v
 
     def _move_edges(self, from_pu: Floats, to_pu: Floats) -> Floats:
-        # Unlike an edit of the property, these setters leave the admittance matrix standing.
         for load in np.flatnonzero((from_pu != to_pu).any(axis=1)):
             self._engine.Loads.Name(self._loads.names[load])
             self._engine.Loads.Vminpu(to_pu[load, 0])
