@@ -19,6 +19,7 @@ from vc3ph.grid.script.vocabulary import vocabulary
 from vc3ph.inputs.limits import MAX_INCLUDE_DEPTH
 
 SHAPE = SOUND + "New Loadshape.day npts=3 interval=1 mult=(file=day.csv)\n"
+TIMED_SHAPE = SOUND + "New Loadshape.day npts=3 interval=0 csvfile=day.csv\n"
 PARSER = new_engine().Parser
 lines = st.text("ab1./ \t,=!()[]{}\"'", max_size=30)
 
@@ -116,6 +117,19 @@ def test_doubtful_data_files_are_read_and_named(tmp_path, content, code):
 def test_unreadable_data_files_are_refused(tmp_path, content):
     with pytest.raises(InputError, match=r"day\.csv"):
         load(tmp_path, SHAPE, day_csv=content)
+
+
+@pytest.mark.parametrize("script", [SHAPE, TIMED_SHAPE], ids=["series", "timed"])
+@pytest.mark.parametrize("first_row", [",0.5", "soon,0.5", "about 0,0.5"])
+def test_a_damaged_first_row_is_not_taken_for_a_heading(tmp_path, script, first_row):
+    with pytest.raises(InputError, match=r"day\.csv line 1: .* is not a number"):
+        load(tmp_path, script, day_csv=f"{first_row}\n1,0.75\n2,1\n")
+
+
+@pytest.mark.parametrize("heading", ["hour,mult", ",0", "Load in 2024", "year,2024\nhour,load_0.4"])
+def test_a_heading_may_hold_numbers(tmp_path, heading):
+    model = load(tmp_path, TIMED_SHAPE, day_csv=f"{heading}\n0,0.5\n1,0.75\n2,1\n")
+    assert (multipliers(model), codes(model)) == ([0.5, 0.75, 1], ["data-heading"])
 
 
 def test_a_quoted_file_name_may_hold_brackets(tmp_path):

@@ -20,6 +20,7 @@ _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMA_CELL = re.compile(r'\s*(?:"([^"]*)"|([^\s,]*))\s*(?:,|(?=\S)|$)')
 _COMMENT = re.compile(r"!|//|#(?![A-Z/0]+(?:[!?,;\s]|$))")
+_NUMBER = re.compile(r"[-+−]?\d*[.,]?\d+([eE][-+]?\d+)?")
 # What stands for a value, sound or not, and so is no heading.
 _VALUE = re.compile(
     r"[-+−]?[.,]?\d[\d.,:/Te+\-%\s]*|.*\d\.\d+|[-+]?inf\w*|nan|n/?a|#\S+", re.IGNORECASE
@@ -140,8 +141,8 @@ def _data_rows(lines: list[str], source: Reference, column: int, findings: Findi
     rows = [(n, _cells(line, separator)) for n, line in kept]
     numeric = (bool(_VALUE.fullmatch("".join(c[column : column + 1]))) for _, c in rows)
     start = next((index for index, is_number in enumerate(numeric) if is_number), 0)
-    if start and all(_VALUE.fullmatch(cell) for cell in rows[start - 1][1][:1]) and column:
-        start -= 1  # A row of data with this one cell missing.
+    while start and _is_damaged_row(rows[start - 1][1], rows[start][1], column):
+        start -= 1
     if start:
         message = "this line is a heading, which OpenDSS takes for a value; skipped"
         findings.repaired("data-heading", message, Place(file, rows[0][0]))
@@ -150,6 +151,15 @@ def _data_rows(lines: list[str], source: Reference, column: int, findings: Findi
         message = "this line is empty and is skipped, so later values come one step sooner"
         findings.warn("data-gap", message, Place(file, gaps[0] + 1))
     return rows
+
+
+def _is_damaged_row(cells: list[str], below: list[str], column: int) -> bool:
+    """Whether a row without a number in `column` is data all the same, and no heading."""
+    if column:
+        return all(_VALUE.fullmatch(cell) for cell in cells[:1])
+    is_pandas_heading = cells == ["", *map(str, range(len(cells) - 1))]
+    others_are_numbers = all(_NUMBER.fullmatch(cell) for cell in cells[1:])
+    return len(cells) >= len(below) > 1 and others_are_numbers and not is_pandas_heading
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
