@@ -1,6 +1,7 @@
 """Run the installed command as a user would."""
 
 import json
+import signal
 import subprocess
 import sys
 
@@ -22,3 +23,8 @@ def vc3ph_json(*arguments, cwd, status=0):
 
     done = vc3ph(*arguments, "--json", cwd=cwd, status=status)
     return json.loads(done.stdout, parse_constant=refuse)
+
+
+def heed_ctrl_c():
+    """A child's `preexec_fn`: a shell starts background jobs with the signal ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tests import plain
-from tests.cli.command import COMMAND, vc3ph, vc3ph_json
+from tests.cli.command import COMMAND, heed_ctrl_c, vc3ph, vc3ph_json
 
 
 def test_one_command_prints_a_comparison_and_saves_tables_and_pictures(tmp_path):
@@ -77,8 +77,7 @@ def test_ctrl_c_leaves_no_folder(tmp_path, workers):
         [*COMMAND, *arguments, "--out", "out"],
         cwd=tmp_path,
         stderr=subprocess.PIPE,
-        # A shell starts background jobs with the signal ignored.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=heed_ctrl_c,
     )
     while running.poll() is None and not list(tmp_path.rglob("*.parquet")):
         time.sleep(0.02)

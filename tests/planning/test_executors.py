@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 import vc3ph
+from tests.cli.command import heed_ctrl_c
 from tests.planning import village
 from vc3ph.planning.execution.journal import RUNNING
 
@@ -149,8 +150,7 @@ def test_a_stopped_command_takes_its_workers_with_it_and_resumes(home, name):
     flags += " --shares 0.3,0.6,0.7,1 --draws 1 --workers 2 --out out --json"
     (home / "log" / "hold 2").touch()
     journal, pipes = home / "out" / RUNNING, dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
-    # A shell starts background jobs with the signal ignored.
-    popen = pipes | {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    popen = pipes | {"preexec_fn": heed_ctrl_c}
     with started("vc3ph", "sweep", village.write_master(home), *flags.split(), **popen) as command:
         wait_for(lambda: journal.exists() and journal.read_bytes().count(b"\n") == 4)
         held = psutil.Process(
