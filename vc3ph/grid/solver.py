@@ -57,7 +57,9 @@ class Solver:
         edges_pu = own_pu = self._loads.edges_pu
         try:
             for iterations in RETRY_ITERATIONS:
-                edges_pu = self._move_edges(edges_pu, self._clear_of_the_swing(edges_pu))
+                cleared_pu = self._clear_of_the_swing(edges_pu)
+                self._move_edges(edges_pu, cleared_pu)
+                edges_pu = cleared_pu
                 self._engine.Solution.MaxIterations(iterations)
                 if self._solves():
                     return True
@@ -96,12 +98,11 @@ class Solver:
             samples_v.append(np.abs(conductor_v[loads.plus] - conductor_v[loads.minus]))
         return np.min(samples_v, 0) / loads.base_v, np.max(samples_v, 0) / loads.base_v
 
-    def _move_edges(self, from_pu: Floats, to_pu: Floats) -> Floats:
+    def _move_edges(self, from_pu: Floats, to_pu: Floats) -> None:
         for load in np.flatnonzero((from_pu != to_pu).any(axis=1)):
             self._engine.Loads.Name(self._loads.names[load])
             self._engine.Loads.Vminpu(to_pu[load, 0])
             self._engine.Loads.Vmaxpu(to_pu[load, 1])
-        return to_pu
 
     @cached_property
     def _loads(self) -> _Loads:
